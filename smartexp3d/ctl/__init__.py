@@ -1,0 +1,1 @@
+"""smartexp3ctl: the owner's view of the daemon."""

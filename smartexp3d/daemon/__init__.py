@@ -1,0 +1,1 @@
+"""The slot loop that joins networks, measurements and the policy."""

@@ -1,0 +1,3 @@
+from smartexp3d.daemon.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,130 @@
+"""What the daemon tells the journal. Networks go by id, with their names in `NetworkRecord`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+
+from smartexp3d.policy.types import Decision, Situation
+from smartexp3d.problems import Problem
+
+
+class Source(StrEnum):
+    """Where a sample came from."""
+
+    PROBE = "probe"
+    TRAFFIC = "traffic"  # the user's own, which filled the link
+    RECENT = "recent"  # a sample from a few slots ago, used again
+    DEAD = "dead"  # zero, from a failed liveness check
+
+
+class Cause(StrEnum):
+    """Why traffic moved, where no rule of the policy names it."""
+
+    SCOUTED = "scouted"
+    BEST_KNOWN = "best-known"
+    FAILOVER = "failover"
+    NOT_ALLOWED = "not-allowed"
+    BRIDGE = "bridge"
+    PIN = "pin"
+    EXTERNAL = "external"  # NetworkManager or the user did it
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    mbps: float
+    source: Source
+    at_least: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class NetworkRecord:
+    id: str
+    name: str
+    device: str
+    state: str
+    metered: bool
+    signal_percent: int | None
+    received_bytes: int  # on the wire since the last record, probes included
+    probe_bytes: int  # on the wire since the last record, both ways
+
+
+@dataclass(frozen=True, slots=True)
+class PolicyStep:
+    """One `decide` and its `observe`: all that it takes to replay them.
+
+    A policy starts at step 0, as `create_policy(name, random.Random(seed))`.
+    """
+
+    seed: int
+    step: int
+    situation: Situation
+    decision: Decision
+    probabilities: Mapping[str, float]
+    rate_mbps: float | None  # as the policy was told it; None if `observe` was not called
+    scouted_mbps: float | None
+    moved_to: str | None  # what `observe` returned
+
+
+@dataclass(frozen=True, slots=True)
+class Started:
+    version: str
+    policy: str
+    mode: str
+    slot_seconds: float
+    observe: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Slot:
+    slot: int
+    start_time: float  # Unix seconds
+    slot_seconds: float
+    policy: str
+    mode: str
+    period: int | None  # of the study's schedule
+    networks: tuple[NetworkRecord, ...]
+    in_use: str | None  # the network that `sample` is of
+    step: PolicyStep | None  # None if the policy was not asked
+    sample: Sample | None
+    scouted: str | None
+    scouted_sample: Sample | None
+    switch_delay_s: float | None  # None without a switch
+    held: str | None  # why a decision was not carried out
+
+
+@dataclass(frozen=True, slots=True)
+class Switched:
+    time: float
+    previous: str | None
+    previous_name: str | None
+    network: str
+    name: str
+    device: str
+    metered: bool
+    reason: str  # a policy Reason or a Cause
+    why: str  # a phrase for people, free of names so that it can stand beside pseudonyms
+    cold: bool
+    delay_s: float
+    error: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class Warned:
+    problem: Problem  # its texts never hold a network's name
+    network_name: str | None
+    cleared: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Commanded:
+    command: str
+    network: str | None = None
+    network_name: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Stopped:
+    pass
+
+
+Record = Started | Slot | Switched | Warned | Commanded | Stopped

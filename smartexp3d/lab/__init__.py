@@ -1,0 +1,1 @@
+"""smartexp3lab: simulation, field studies, the testbed and benchmarks."""

@@ -1,0 +1,3 @@
+from smartexp3d.lab.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""How fast a link is, whether it is alive, and what asking costs."""

@@ -1,0 +1,102 @@
+"""The one interface between the daemon and the wire."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple, Protocol
+
+# The most that each part of a check can cost, name lookups included, so budgets can reserve it.
+HANDSHAKE_WIRE_BYTES = 1_500
+DNS_CHECK_WIRE_BYTES = 2_500
+# A download with a lower cap would say nothing about the link.
+MIN_DOWNLOAD_WIRE_BYTES = 100_000
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    """What it takes to send on one network and no other."""
+
+    interface: str
+    addresses: tuple[str, ...]  # with prefix lengths
+    dns_servers: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    max_wire_bytes: int  # hard: headers, acknowledgements and data in flight included
+    deadline_s: float
+    expected_mbps: float | None = None  # the last estimate, to size the request
+    enough_mbps: float | None = None  # stop once the link is known to be at least this fast
+    until_deadline: bool = False  # study mode: download all the while
+
+
+class Outcome(StrEnum):
+    MEASURED = "measured"
+    UNREACHABLE = "unreachable"  # no lookup, no connection or no reply
+    PORTAL = "portal"  # somebody else answered: a redirect, a login page, a wrong certificate
+    SERVER_ERROR = "server-error"  # says nothing about the link
+
+
+@dataclass(frozen=True, slots=True)
+class Download:
+    outcome: Outcome
+    wire_bytes: int
+    goodput_mbps: float | None = None  # with the user's own traffic on that link
+    at_least: bool = False  # the probe ended before it found the link's limit
+    retry_after_s: float | None = None
+    detail: str = ""  # printable, and free of the URL's credentials
+
+
+class Answer(StrEnum):
+    YES = "yes"
+    NO = "no"
+    UNKNOWN = "unknown"  # not asked, or this machine's own firewall refused to send
+
+
+@dataclass(frozen=True, slots=True)
+class Check:
+    """Two independent signs of life. A refused connection is an answer from the host."""
+
+    host: Answer
+    dns: Answer  # whether the link's resolver reaches the internet, not just its cache
+    wire_bytes: int
+    rtt_ms: float | None = None  # median over the handshakes that completed
+    loss: float = 0.0  # share of the handshakes that did not
+
+
+class Counters(NamedTuple):
+    received_bytes: int
+    sent_bytes: int
+    received_packets: int
+    sent_packets: int
+
+
+@dataclass(frozen=True, slots=True)
+class Flows:
+    """The machine's connections on one link. Byte counts are since the last call for it."""
+
+    lan_received_bytes: int = 0
+    lan_sent_bytes: int = 0
+    inbound_connections: int = 0  # established, to a port that we listen on
+
+
+class Meter(Protocol):
+    """No call raises for a fault of the link or the server, and none blocks the event loop."""
+
+    async def download(self, link: Link, limits: Limits) -> Download: ...
+
+    async def check(
+        self, link: Link, *, timeout_s: float, handshakes: int = 1, ask_dns: bool = False
+    ) -> Check:
+        """Shake hands with the probe host, that many times within the timeout."""
+
+    async def ping(self, link: Link, *, timeout_s: float) -> Check:
+        """Like `check` with three handshakes and DNS, but over at the host's first answer."""
+
+    def counters(self) -> Mapping[str, Counters]:
+        """The kernel's totals, by interface. Cheap enough to call several times a second."""
+
+    def failed_sends(self) -> int:
+        """A running total of the machine's TCP timeouts and failed connects. As cheap."""
+
+    async def flows(self, link: Link) -> Flows: ...

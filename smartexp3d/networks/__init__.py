@@ -1,0 +1,1 @@
+"""What networks there are, and how to switch between them."""

@@ -1,0 +1,101 @@
+"""What smartexp3ctl and the daemon say to each other. Times are Unix seconds."""
+
+from typing import TypedDict
+
+VERSION = 1
+DEFAULT_SOCKET = "/run/smartexp3d/control.sock"
+DEFAULT_CONFIG = "/etc/smartexp3d/smartexp3d.yaml"
+DEFAULT_STATE_DIR = "/var/lib/smartexp3d"
+
+
+class WarningStatus(TypedDict):
+    code: str
+    severity: str  # notice, warning or error
+    message: str
+    fix: str
+    network: str | None  # its name
+
+
+class NetworkStatus(TypedDict):
+    id: str
+    name: str
+    device: str
+    type: str
+    state: str  # in-use, standby, connecting, cold or skipped
+    health: str  # unknown, alive, dead or sign-in-needed
+    use: str  # allow, fallback or never, once allowances and caps are counted
+    metered: bool
+    goodput_mbps: float | None
+    goodput_at_least: bool
+    measured_ago_s: float | None
+    recent_mbps: list[float]  # oldest first
+    rtt_ms: float | None
+    signal_percent: int | None
+    probability: float | None
+    probe_bytes_today: int
+    traffic_bytes_today: int
+    traffic_bytes_this_month: int
+    monthly_cap_bytes: int | None
+    note: str | None  # why it is skipped, or why traffic does not go there
+
+
+class BudgetStatus(TypedDict):
+    spent_bytes: int
+    limit_bytes: int | None
+
+
+class Budgets(TypedDict):
+    unmetered: BudgetStatus  # probes
+    metered: BudgetStatus  # probes
+    metered_traffic: BudgetStatus  # the user's traffic, moved there for speed
+
+
+class PinStatus(TypedDict):
+    network: str  # its name
+    remaining_s: float | None
+    by: str  # "pin", or "user" for a choice made in NetworkManager
+
+
+class Status(TypedDict):
+    version: int
+    policy: str
+    mode: str
+    observe: bool
+    slot: int
+    slot_seconds: float
+    in_use: str | None  # its name
+    in_use_for_s: float | None
+    why: str  # such as "3.1x faster than Cafe-Guest"
+    paused: bool
+    holds: int
+    pin: PinStatus | None
+    vpn: str | None
+    networks: list[NetworkStatus]
+    budgets: Budgets
+    warnings: list[WarningStatus]
+
+
+class SwitchEntry(TypedDict):
+    time: float
+    previous: str | None  # names
+    network: str
+    reason: str
+    why: str
+    delay_s: float
+    succeeded: bool
+
+
+class ProbeEntry(TypedDict):
+    network: str  # its name
+    goodput_mbps: float | None
+    goodput_at_least: bool
+    wire_bytes: int
+    note: str | None  # why there is no figure
+
+
+class RefusedError(Exception):
+    """The daemon will not do that. `bad_input` makes smartexp3ctl exit with 2, not 1."""
+
+    def __init__(self, message: str, *, bad_input: bool = False) -> None:
+        super().__init__(message)
+        self.bad_input = bad_input
