@@ -1,0 +1,136 @@
+"""The fields of each record's event."""
+
+from typing import assert_never
+
+from smartexp3d.daemon.journal_privacy import Names
+from smartexp3d.daemon.journal_schema import Event, Kind
+from smartexp3d.daemon.records import (
+    Commanded,
+    NetworkRecord,
+    PolicyStep,
+    Record,
+    Slot,
+    Started,
+    Stopped,
+    Switched,
+    Warned,
+)
+
+
+def to_event(record: Record, names: Names) -> tuple[Kind, str, Event]:
+    """The event's kind, level and fields, in which None stands for a field that is left out."""
+    match record:
+        case Slot():
+            return Kind.SLOT, "info", _slot(record, names)
+        case Switched():
+            return Kind.SWITCH, "warning" if record.error else "notice", _switch(record, names)
+        case Warned(cleared=True):
+            return Kind.CLEARED, "notice", _problem(record, names)
+        case Warned():
+            return Kind.PROBLEM, record.problem.severity, _problem(record, names)
+        case Commanded():
+            about = _network(record.network, record.network_name, names)
+            return Kind.COMMAND, "notice", {"command": record.command, **about}
+        case Started():
+            fields = ("version", "policy", "mode", "slot_seconds", "observe")
+            return Kind.STARTED, "notice", {field: getattr(record, field) for field in fields}
+        case Stopped():
+            return Kind.STOPPED, "notice", {}
+        case _:
+            assert_never(record)
+
+
+def _network(network_id: str | None, name: str | None, names: Names) -> Event:
+    return {"network": names.optional(network_id), "name": names.optional(name)}
+
+
+def _slot(slot: Slot, names: Names) -> Event:
+    name = next((each.name for each in slot.networks if each.id == slot.in_use), None)
+    fields: Event = {
+        "time": round(slot.start_time, 3),
+        "slot": slot.slot,
+        "slot_seconds": slot.slot_seconds,
+        "policy": slot.policy,
+        "mode": slot.mode,
+        "period": slot.period,
+        **_network(slot.in_use, name, names),
+        "scouted": names.optional(slot.scouted),
+        "switch_delay_s": None if slot.switch_delay_s is None else round(slot.switch_delay_s, 3),
+        "networks": [_listed(network, names) for network in slot.networks],
+        "held": slot.held and names.prose(slot.held),
+    }
+    for rate_field, prefix, sample in (
+        ("goodput_mbps", "", slot.sample),
+        ("scouted_mbps", "scouted_", slot.scouted_sample),
+    ):
+        if sample is not None:
+            fields[rate_field] = round(sample.mbps, 3)
+            fields[f"{prefix}source"] = sample.source
+            fields[f"{prefix}at_least"] = sample.at_least
+    return fields if slot.step is None else fields | _step(slot.step, names)
+
+
+def _listed(network: NetworkRecord, names: Names) -> Event:
+    return {
+        "id": names.public(network.id),
+        "name": names.public(network.name),
+        "interface": names.public(network.device, "if"),  # it may spell out a MAC address
+        "state": network.state,
+        "metered": network.metered,
+        "signal_percent": network.signal_percent,
+        "received_bytes": network.received_bytes,
+        "probe_bytes": network.probe_bytes,
+    }
+
+
+def _step(step: PolicyStep, names: Names) -> Event:
+    situation, decision = step.situation, step.decision
+    return {
+        "choice": names.optional(decision.network),
+        "reason": decision.reason,
+        "block": decision.block,
+        "block_length": decision.block_length,
+        "reset": decision.reset,
+        "probabilities": {
+            names.public(network): round(chance, 6)
+            for network, chance in step.probabilities.items()
+        },
+        "replay": {
+            "seed": str(step.seed),  # as a number, jq and JavaScript would round it
+            "step": step.step,
+            "networks": [names.public(network) for network in situation.networks],
+            "current": names.optional(situation.current),
+            "standby": sorted(map(names.public, situation.standby)),
+            "blocked": sorted(map(names.public, situation.blocked)),
+            "scout": names.optional(decision.scout),
+            "rate_mbps": step.rate_mbps,
+            "scouted_mbps": step.scouted_mbps,
+            "moved_to": names.optional(step.moved_to),
+        },
+    }
+
+
+def _switch(switch: Switched, names: Names) -> Event:
+    return {
+        "time": round(switch.time, 3),
+        "previous": names.optional(switch.previous),
+        "previous_name": names.optional(switch.previous_name),
+        **_network(switch.network, switch.name, names),
+        "interface": names.public(switch.device, "if"),
+        "metered": switch.metered,
+        "reason": switch.reason,
+        "why": names.prose(switch.why),
+        "cold": switch.cold,
+        "switch_delay_s": round(switch.delay_s, 3),
+        "error": switch.error and names.prose(switch.error),
+    }
+
+
+def _problem(warned: Warned, names: Names) -> Event:
+    problem = warned.problem
+    return {
+        "code": problem.code,
+        **_network(problem.network, warned.network_name, names),
+        "problem": names.prose(problem.message),
+        "fix": None if warned.cleared else names.prose(problem.fix),
+    }

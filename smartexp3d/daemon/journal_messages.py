@@ -1,0 +1,106 @@
+"""Each event as one line for people."""
+
+from collections.abc import Callable
+
+from smartexp3d.daemon.journal_schema import Event, Kind
+from smartexp3d.daemon.records import Source
+from smartexp3d.policy.types import Reason, Reset
+
+_REASONS: dict[str, str] = {
+    Reason.ONLY_NETWORK: "the only network",
+    Reason.EXPLORE: "exploring",
+    Reason.SWITCH_BACK: "going back, as the last try was slower",
+    Reason.GREEDY: "best on average",
+    Reason.SAMPLE_AFTER_TAILS: "drawn by chance",
+    Reason.SAMPLE: "drawn by chance",
+    Reason.CONTINUE: "the block goes on",
+    Reason.FIXED: "the fixed choice",
+    Reason.STAY: "staying",
+    Reason.NO_NETWORK: "nothing to choose from",
+}
+_RESETS: dict[str, str] = {
+    Reset.PERIODIC: "it is time to look around",
+    Reset.DROP: "the favourite got slower",
+    Reset.NEW_NETWORK: "a network appeared",
+    Reset.LOST_NETWORK: "the favourite is gone",
+}
+_SOURCES: dict[str, str] = {Source.TRAFFIC: " (own traffic)", Source.RECENT: " (earlier sample)"}
+_CHANCES_SHOWN = 4
+
+
+def describe(event: Event) -> str:
+    return _DESCRIBERS[event["event"]](event)
+
+
+def _started(event: Event) -> str:
+    return (
+        f"smartexp3d {event['version']} started: {event['policy']}, {event['mode']} mode, "
+        f"{event['slot_seconds']:g} s slots"
+        + (", observing only: nothing will be changed" if event["observe"] else "")
+    )
+
+
+def _slot(event: Event) -> str:
+    names = {network["id"]: network["name"] for network in event["networks"]}
+
+    def name(network_id: str) -> str:
+        return str(names.get(network_id, network_id))
+
+    parts = ["no network in use"]
+    if "network" in event:
+        parts = [f"{name(event['network'])} {_rate(event, 'goodput_mbps', '')}"]
+    if "scouted" in event:
+        parts.append(f"scouted {name(event['scouted'])} {_rate(event, 'scouted_mbps', 'scouted_')}")
+    if "reset" in event:
+        parts.append(f"reset: {_RESETS.get(event['reset'], event['reset'])}")
+    if "reason" in event:
+        reason = _REASONS.get(event["reason"]) or str(event["reason"])
+        if event["block_length"] > 1 and event["reason"] not in (Reason.CONTINUE, Reason.STAY):
+            reason += f", for {event['block_length']} slots"
+        elsewhere = event.get("choice") not in (None, event.get("network"))
+        parts.append(f"chose {name(event['choice'])}: {reason}" if elsewhere else reason)
+    if "held" in event:
+        parts.append(f"held: {event['held']}")
+    chances = event.get("probabilities", {})
+    if len(chances) > 1:
+        likeliest = sorted(chances, key=chances.get, reverse=True)[:_CHANCES_SHOWN]
+        parts.append(
+            ", ".join(f"{name(each)} {chances[each]:.0%}" for each in chances if each in likeliest)
+        )
+    return f"Slot {event['slot']}: " + " | ".join(parts)
+
+
+def _rate(event: Event, field: str, prefix: str) -> str:
+    if field not in event:
+        return "not measured"
+    source = event[f"{prefix}source"]
+    if source == Source.DEAD:
+        return "is dead"
+    at_least = "at least " if event[f"{prefix}at_least"] else ""
+    return f"{at_least}{event[field]:.1f} Mbit/s{_SOURCES.get(source, '')}"
+
+
+def _switch(event: Event) -> str:
+    origin = f" from {event['previous_name']}" if "previous_name" in event else ""
+    move = f"{origin} to {event['name']}" + (" (metered)" if event["metered"] else "")
+    if "error" in event:
+        return f"Could not switch{move}: {event['error']}"
+    delay_s = event["switch_delay_s"]
+    took = f" in {delay_s:.1f} s" if delay_s >= 1 else f" in {delay_s * 1000:.0f} ms"
+    return f"Switched{move}{took if delay_s else ''}: {event['why']}"
+
+
+def _subject(event: Event) -> str:
+    return f"{event['name']}: " if "name" in event else ""
+
+
+_DESCRIBERS: dict[str, Callable[[Event], str]] = {
+    Kind.STARTED: _started,
+    Kind.SLOT: _slot,
+    Kind.SWITCH: _switch,
+    Kind.PROBLEM: lambda e: f"{_subject(e)}{e['problem']} {e['fix']}".strip() + f" [{e['code']}]",
+    Kind.CLEARED: lambda e: f"{_subject(e)}Cleared [{e['code']}]",
+    Kind.COMMAND: lambda e: f"Command: {e['command']} {e.get('name', '')}".strip(),
+    Kind.STOPPED: lambda _: "smartexp3d stopped",
+    Kind.FATAL: lambda e: str(e["error"]),
+}
