@@ -1,0 +1,108 @@
+"""traffic.py fetch|download|stream ...: a user of website.py.
+
+`download` and `stream` print JSON lines, each with an `event` and a monotonic `time`:
+started; answered (`seen`: our address as the site saw it); received (`bytes`);
+heard (`longest_pause_s` since the last such line); failed (`error`).
+"""
+
+import json
+import select
+import signal
+import socket
+import sys
+import time
+from contextlib import suppress
+
+_REPORT_INTERVAL_S = 0.1
+_PACKET_INTERVAL_S = 0.02
+
+
+def report(event: str, **fields: object) -> None:
+    sys.stdout.write(json.dumps({"event": event, "time": time.monotonic(), **fields}) + "\n")
+
+
+def request(connection: socket.socket, size_bytes: int) -> str:
+    """Read up to the body, and return the address that the site saw."""
+    connection.sendall(f"GET /{size_bytes} HTTP/1.0\r\n\r\n".encode())
+    head = b""
+    while not head.endswith(b"\r\n\r\n"):
+        if not (byte := connection.recv(1)):
+            raise ConnectionError("closed before the headers ended")
+        head += byte
+    if not (seen := head.partition(b"X-Seen-As:")[2].strip()):
+        raise ConnectionError("somebody else answered")
+    return seen.decode()
+
+
+def fetch(host: str, timeout_s: float) -> None:
+    signal.setitimer(signal.ITIMER_REAL, timeout_s)  # ends the process, even inside a lookup
+    with suppress(OSError), socket.create_connection((host, 8080)) as connection:
+        print(request(connection, 0))
+
+
+def download(host: str, timeout_s: float, size_bytes: int, total_bytes: int) -> None:
+    report("started")
+    buffer = bytearray(1 << 18)
+    while total_bytes > 0:
+        unreported, reported_at = 0, time.monotonic()
+        try:
+            with socket.create_connection((host, 8080), timeout_s) as connection:
+                report("answered", seen=request(connection, min(size_bytes, total_bytes)))
+                while count := connection.recv_into(buffer):
+                    total_bytes -= count
+                    unreported += count
+                    if time.monotonic() - reported_at >= _REPORT_INTERVAL_S:
+                        report("received", bytes=unreported)
+                        unreported, reported_at = 0, time.monotonic()
+        except OSError as error:
+            report("failed", error=repr(error))
+            time.sleep(0.1)
+        finally:
+            if unreported:
+                report("received", bytes=unreported)
+
+
+def stream(protocol: str, address: str, packet_bytes: int, source: str) -> None:
+    family = socket.AF_INET6 if ":" in address else socket.AF_INET
+    connection = socket.socket(
+        family, socket.SOCK_STREAM if protocol == "tcp" else socket.SOCK_DGRAM
+    )
+    if protocol == "tcp":
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    connection.bind((source, 0))
+    connection.connect((address, 7))
+    report("started")
+    send_at = heard_at = reported_at = time.monotonic()
+    longest_pause_s = 0.0
+    while True:
+        if time.monotonic() >= send_at:
+            connection.send(bytes(packet_bytes))
+            send_at = time.monotonic() + _PACKET_INTERVAL_S
+        if not select.select([connection], [], [], max(0.0, send_at - time.monotonic()))[0]:
+            continue
+        if not connection.recv(65536):
+            raise ConnectionError("closed by the site")
+        now = time.monotonic()
+        longest_pause_s, heard_at = max(longest_pause_s, now - heard_at), now
+        if now - reported_at >= _REPORT_INTERVAL_S:
+            report("heard", longest_pause_s=longest_pause_s)
+            longest_pause_s, reported_at = 0.0, now
+
+
+def main(job: str, *words: str) -> None:
+    if job == "fetch":
+        fetch(words[0], float(words[1]))
+    elif job == "download":
+        download(words[0], float(words[1]), int(words[2]), int(words[3]))
+    else:
+        stream(words[0], words[1], int(words[2]), words[3])
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        main(*sys.argv[1:])
+    except OSError as failure:
+        report("failed", error=repr(failure))
+    except KeyboardInterrupt:
+        pass

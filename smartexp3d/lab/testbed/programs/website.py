@@ -1,0 +1,67 @@
+"""website.py ADDRESS...: what the user's traffic talks to.
+
+On port 8080, GET /N sends N bytes and any other path sends none. The headers tell the client its
+address, and NetworkManager that it is online. Port 7 echoes, over TCP and UDP.
+"""
+
+import socket
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+
+_BLOCK = memoryview(bytes(65536))
+Handler = Callable[[socket.socket, str], None]
+
+
+def answer(connection: socket.socket, peer: str) -> None:
+    with connection.makefile("rb") as request:
+        path = request.readline().decode().partition("/")[2].partition(" ")[0]
+        while request.readline().strip():
+            pass
+    size = int(path) if path.isdigit() else 0
+    connection.sendall(
+        f"HTTP/1.1 200 OK\r\nContent-Length: {size}\r\nConnection: close\r\n"
+        f"X-NetworkManager-Status: online\r\nX-Seen-As: {peer}\r\n\r\n".encode()
+    )
+    while size:
+        size -= connection.send(_BLOCK[:size])
+
+
+def echo(connection: socket.socket, _peer: str) -> None:
+    while data := connection.recv(65536):
+        connection.sendall(data)
+
+
+def echo_datagrams(listener: socket.socket) -> None:
+    while True:
+        with suppress(OSError):
+            listener.sendto(*listener.recvfrom(65536))
+
+
+def accept(listener: socket.socket, handler: Handler) -> None:
+    def handle(connection: socket.socket, peer: str) -> None:
+        with connection, suppress(OSError):
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            handler(connection, peer)
+
+    while True:
+        connection, peer = listener.accept()
+        threading.Thread(target=handle, args=(connection, peer[0])).start()
+
+
+def serve(address: str) -> None:
+    family = socket.AF_INET6 if ":" in address else socket.AF_INET
+    for port, handler in ((8080, answer), (7, echo)):
+        listener = socket.create_server((address, port), family=family)
+        threading.Thread(target=accept, args=(listener, handler)).start()
+    datagrams = socket.socket(family, socket.SOCK_DGRAM)
+    datagrams.bind((address, 7))
+    threading.Thread(target=echo_datagrams, args=(datagrams,)).start()
+
+
+if __name__ == "__main__":
+    for argument in sys.argv[1:]:
+        serve(argument)
+    print("ready")
+    threading.Event().wait()

@@ -1,0 +1,49 @@
+"""Everything below this folder runs a real NetworkManager, in testbeds of its own."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from smartexp3d.lab.testbed import Testbed, missing_requirement
+
+BEDS = pytest.StashKey[list]()
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.is_relative_to(Path(__file__).parent):
+            item.add_marker(pytest.mark.system)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _testbed_can_run():
+    if reason := missing_requirement():
+        must_run = os.environ.get("CI") or os.environ.get("SMARTEXP3_REQUIRE_TESTBED")
+        (pytest.fail if must_run else pytest.skip)(reason)
+
+
+@pytest.fixture
+def testbed(request):
+    """`testbed(LinkSpec(...), ..., **options)` builds one that ends with the test."""
+    beds = request.node.stash[BEDS] = []
+
+    def build(*links, **options):
+        beds.append(Testbed(links, **options))
+        return beds[-1]
+
+    yield build
+    for bed in beds:
+        bed.close()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """Show what the daemon and NetworkManager said before a failure."""
+    report = yield
+    if report.failed:
+        for bed in item.stash.get(BEDS, []):
+            for process in bed.processes():
+                if not process.name.startswith(("dnsmasq", "dbus-daemon", "traffic", "website")):
+                    report.sections.append((process.name, "\n".join(process.lines()[-40:])))
+    return report
