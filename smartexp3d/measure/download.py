@@ -1,0 +1,229 @@
+"""The download probe: which server to ask, for how much, and what to make of the answer."""
+
+import asyncio
+import math
+import os
+import ssl
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from smartexp3d.measure.connection import Connection
+from smartexp3d.measure.estimate import Estimate, planned_bytes
+from smartexp3d.measure.flows import Snapshot, Survey
+from smartexp3d.measure.model import Download, Limits, Link, Outcome
+from smartexp3d.measure.request import ProbeError, tls_context
+from smartexp3d.measure.resolver import Resolver
+from smartexp3d.measure.sockets import Endpoint, Purse, connect, was_not_sent
+from smartexp3d.measure.target import Target
+from smartexp3d.measure.transfer import MIN_BODY_BYTES, Order, Transfer
+from smartexp3d.text import printable
+
+_MAX_REDIRECTS = 3
+# What a payload byte can cost, with its share of headers and acknowledgements.
+_WIRE_BYTES_PER_BYTE = 1.2
+# A request, the reply's headers, and a TLS handshake.
+_OVERHEAD_BYTES = 10_000
+_MIN_REQUEST_WIRE_BYTES = 70_000
+# Public servers refuse to make up more at once.
+_MAX_TEMPLATE_BYTES = 90_000_000
+# The kernel's own first buffer would let an endless reply overrun a cap below this.
+_SMALL_CAP_BYTES = 400_000
+_WATCH_EVERY_S = 0.02
+# When servers fail in different ways, the first of these says most about the link.
+_TELLING = (Outcome.PORTAL, Outcome.SERVER_ERROR, Outcome.UNREACHABLE)
+
+
+class Downloader:
+    def __init__(self, targets: Sequence[Target], resolver: Resolver, ca_file: Path | None) -> None:
+        self.resolver = resolver
+        self._targets = targets
+        self._ca_file = ca_file
+        self._tls: ssl.SSLContext | None = None
+        self._resting_until = dict.fromkeys(targets, -math.inf)
+
+    def tls(self) -> ssl.SSLContext:
+        self._tls = self._tls or tls_context(self._ca_file)
+        return self._tls
+
+    async def download(self, link: Link, limits: Limits, survey: Callable[[], Survey]) -> Download:
+        probe = _Probe(self, link, limits, survey)
+        ready = [each for each in self._targets if self._resting_until[each] <= time.monotonic()]
+        failures: list[tuple[Outcome, str]] = []
+        for turn, target in enumerate(ready):
+            if not probe.can_ask():
+                break
+            try:
+                return await probe.measure(target, servers_left=len(ready) - turn)
+            except ProbeError as error:
+                failures.append((error.outcome, printable(f"{target.host} {error}")))
+                if error.retry_after_s:
+                    self._resting_until[target] = time.monotonic() + error.retry_after_s
+                if error.outcome is Outcome.PORTAL:
+                    self.resolver.forget(link, target.host)  # it may be the portal's address
+        unasked = "no time or bytes to ask with" if ready else "the probe server asked us to wait"
+        outcome, detail = min(
+            failures,
+            key=lambda each: _TELLING.index(each[0]),
+            default=(Outcome.SERVER_ERROR, unasked),
+        )
+        wait_s = min(self._resting_until.values(), default=0) - time.monotonic()
+        return Download(
+            outcome,
+            probe.purse.spent_bytes,
+            retry_after_s=wait_s if wait_s > 0 else None,
+            detail=detail,
+        )
+
+
+class _Probe:
+    """One measurement of one link, over as many requests as it takes."""
+
+    def __init__(
+        self, downloader: Downloader, link: Link, limits: Limits, survey: Callable[[], Survey]
+    ) -> None:
+        self.purse = Purse(limits.max_wire_bytes)
+        self._downloader = downloader
+        self._link = link
+        self._limits = limits
+        self._survey = survey
+        self._deadline = time.monotonic() + limits.deadline_s
+        self._own_bytes = 0
+
+    def can_ask(self) -> bool:
+        return self.purse.left_bytes >= _MIN_REQUEST_WIRE_BYTES and self._left_s > 0.01
+
+    async def measure(self, target: Target, servers_left: int) -> Download:
+        before = await self._snapshot()
+        self._own_bytes = 0
+        # Leave the other servers their share of the time.
+        reply_by = time.monotonic() + self._left_s / servers_left
+        if self._limits.until_deadline:
+            estimate = await self._download_until_deadline(target, reply_by)
+        else:
+            estimate = await self._download_enough(target, reply_by)
+        goodput_mbps = estimate.own_mbps
+        if estimate.others_mbps > 0.03 * estimate.own_mbps:
+            goodput_mbps += estimate.others_mbps * await self._internet_share(before)
+        return Download(Outcome.MEASURED, self.purse.spent_bytes, goodput_mbps, estimate.at_least)
+
+    @property
+    def _left_s(self) -> float:
+        return self._deadline - time.monotonic()
+
+    async def _download_enough(self, target: Target, reply_by: float) -> Estimate:
+        limits = self._limits
+        # A reply of the right size leaves nothing in flight at the stop.
+        planned = None if limits.expected_mbps is None else planned_bytes(limits.expected_mbps)
+        transfer = await self._fetch(target, planned, reply_by)
+        estimate = transfer.estimate()
+        is_enough = estimate.own_mbps + estimate.others_mbps >= (limits.enough_mbps or math.inf)
+        was_too_short = planned and self._own_bytes >= planned and estimate.at_least
+        can_learn_more = self.can_ask() and self.purse.left_bytes > 2 * self._own_bytes
+        if was_too_short and can_learn_more and not is_enough:
+            with suppress(ProbeError):
+                second = (await self._fetch(target, None, self._deadline)).estimate()
+                if not second.at_least or second.own_mbps > estimate.own_mbps:
+                    return second
+        return estimate
+
+    async def _download_until_deadline(self, target: Target, reply_by: float) -> Estimate:
+        transfer = await self._fetch(target, None, reply_by)
+        progress = transfer.progress
+        with suppress(ProbeError):
+            while transfer.ran_out and self.can_ask():
+                earlier_bytes = self._own_bytes
+                transfer = await self._fetch(target, None, self._deadline)
+                last = transfer.progress.samples[-1]
+                progress.samples.append(last._replace(own_bytes=earlier_bytes + last.own_bytes))
+        return progress.estimate()
+
+    async def _fetch(self, target: Target, size_bytes: int | None, reply_by: float) -> Transfer:
+        """Download that much, or as much as we can afford, following redirects."""
+        for _ in range(1 + _MAX_REDIRECTS):
+            connection = await self._connect(target, reply_by)
+            affordable = int((self.purse.left_bytes - _OVERHEAD_BYTES) / _WIRE_BYTES_PER_BYTE)
+            size_bytes = max(min(size_bytes or affordable, affordable), MIN_BODY_BYTES)
+            if target.is_template:
+                size_bytes = min(size_bytes, _MAX_TEMPLATE_BYTES)
+            order = Order(target, size_bytes, self.purse.left_bytes, reply_by, self._deadline)
+            transfer = Transfer(connection, self._link.interface, order, self._limits)
+            following = await self._supervise(transfer, connection, order)
+            if following is None:
+                self._own_bytes += transfer.progress.samples[-1].own_bytes
+                return transfer
+            if not self.can_ask():
+                break
+            target = following
+        raise ProbeError(Outcome.SERVER_ERROR, "redirected too often")
+
+    async def _connect(self, target: Target, reply_by: float) -> Connection:
+        link, purse = self._link, self.purse
+        buffer_bytes = purse.left_bytes // 3 if purse.left_bytes < _SMALL_CAP_BYTES else None
+        step = "could not be looked up"
+        try:
+            timeout_s = reply_by - time.monotonic()
+            async with asyncio.timeout(timeout_s):
+                found = await self._downloader.resolver.resolve(link, target.host, purse, timeout_s)
+                step = "could not be reached"
+                endpoints = [Endpoint(address, target.port) for address in found]
+                handshake = await connect(link, endpoints, purse, buffer_bytes)
+        except OSError as error:
+            outcome = Outcome.SERVER_ERROR if was_not_sent(error) else Outcome.UNREACHABLE
+            raise ProbeError(outcome, f"{step}: {_cause_of(error)}") from None
+        if handshake.sock is None:
+            raise ProbeError(Outcome.SERVER_ERROR, f"refused the connection to port {target.port}")
+        return Connection(handshake.sock, handshake.endpoint.address.version)
+
+    async def _supervise(
+        self, transfer: Transfer, connection: Connection, order: Order
+    ) -> Target | None:
+        """Run the transfer, and hold it to the limits while it is blocked inside a library."""
+
+        def run() -> Target | None:
+            return transfer.run(self._downloader.tls() if order.target.secure else None)
+
+        thread = asyncio.get_running_loop().run_in_executor(None, run)
+        try:
+            while not thread.done():
+                if transfer.has_replied:
+                    await asyncio.wait([thread])
+                elif time.monotonic() >= order.reply_by or connection.is_flooded():
+                    break
+                else:
+                    await asyncio.wait([thread], timeout=_WATCH_EVERY_S)
+        finally:
+            if not thread.done():
+                transfer.stop()
+            # The socket must outlive the thread, even if we are cancelled again.
+            thread.add_done_callback(lambda _: self._settle(connection, thread))
+            await asyncio.wait([thread])
+        return thread.result()
+
+    def _settle(self, connection: Connection, thread: asyncio.Future[Target | None]) -> None:
+        thread.exception()  # of no interest after a cancellation
+        self.purse.spent_bytes += connection.close()
+
+    async def _snapshot(self) -> Snapshot | None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self._left_s / 4):
+                return await asyncio.to_thread(self._survey().snapshot)
+        return None
+
+    async def _internet_share(self, before: Snapshot | None) -> float:
+        """How much of the user's traffic during the probe came from beyond the LAN."""
+        if before is None:
+            return 1.0
+        after = await asyncio.to_thread(self._survey().snapshot)
+        flows = await asyncio.to_thread(self._survey().between, before, after)
+        link_bytes = after.counters.received_bytes - before.counters.received_bytes
+        return max(1 - flows.lan_received_bytes / max(link_bytes - self._own_bytes, 1), 0.0)
+
+
+def _cause_of(error: OSError) -> str:
+    if isinstance(error, TimeoutError):
+        return "no answer"
+    # asyncio puts the address where the cause should be.
+    is_asyncio = str(error.strerror).startswith("Connect call")
+    return os.strerror(error.errno or 0) if is_asyncio else error.strerror or str(error)

@@ -1,0 +1,156 @@
+"""The cheap signs of life: a handshake with the probe host, and a lookup that no cache holds."""
+
+import asyncio
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import chain, zip_longest
+
+from smartexp3d.measure import dns
+from smartexp3d.measure.model import DNS_CHECK_WIRE_BYTES, HANDSHAKE_WIRE_BYTES, Answer, Check, Link
+from smartexp3d.measure.resolver import Resolver
+from smartexp3d.measure.sockets import Endpoint, Purse, cancel_all, connect, was_not_sent
+from smartexp3d.measure.target import Target
+
+_PING_HANDSHAKES = 3
+# An answer later than this is worth a second opinion.
+_PROMPT_S = 0.25
+# Far enough apart to meet different states of a queue.
+_HANDSHAKE_GAP_S = 0.05
+
+
+class Liveness:
+    def __init__(self, targets: Sequence[Target], resolver: Resolver) -> None:
+        self._targets = targets
+        self._resolver = resolver
+
+    async def check(self, link: Link, timeout_s: float, handshakes: int, ask_dns: bool) -> Check:
+        gap_s = min(timeout_s / 2 / max(handshakes, 1), _HANDSHAKE_GAP_S)
+        inquiry = _Inquiry(link, self._targets, self._resolver, timeout_s, handshakes)
+        return await inquiry.run(gap_s, dns_after_s=0 if ask_dns else None, until_answer=False)
+
+    async def ping(self, link: Link, timeout_s: float) -> Check:
+        gap_s = timeout_s / (_PING_HANDSHAKES + 1)
+        inquiry = _Inquiry(link, self._targets, self._resolver, timeout_s, _PING_HANDSHAKES)
+        return await inquiry.run(gap_s, dns_after_s=min(gap_s, _PROMPT_S), until_answer=True)
+
+
+class _Inquiry:
+    """One check of one link."""
+
+    def __init__(
+        self,
+        link: Link,
+        targets: Sequence[Target],
+        resolver: Resolver,
+        timeout_s: float,
+        handshakes: int,
+    ) -> None:
+        self._link = link
+        self._targets = targets
+        self._resolver = resolver
+        self._timeout_s = timeout_s
+        self._handshakes = handshakes
+        self._host_purse = Purse(handshakes * HANDSHAKE_WIRE_BYTES)
+        self._dns_purse = Purse(DNS_CHECK_WIRE_BYTES)
+        self._rtts_s: list[float] = []
+        self._begun = 0
+        self._late = 0  # answered, but only at a second try
+        self._held_back = 0
+        self._dns = Answer.UNKNOWN
+        self._answered = asyncio.Event()
+
+    async def run(self, gap_s: float, *, dns_after_s: float | None, until_answer: bool) -> Check:
+        lookup = asyncio.create_task(self._look_up())
+        tasks = [
+            asyncio.create_task(self._shake_hands(turn * gap_s, lookup))
+            for turn in range(self._handshakes)
+        ]
+        if dns_after_s is not None:
+            tasks.append(asyncio.create_task(self._ask_dns(dns_after_s)))
+        try:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._timeout_s):
+                    for task in asyncio.as_completed(tasks):
+                        await task
+                        if until_answer and self._answered.is_set():
+                            break
+        finally:
+            await cancel_all([lookup, *tasks])
+        return self._verdict()
+
+    def _verdict(self) -> Check:
+        wire_bytes = self._host_purse.spent_bytes + self._dns_purse.spent_bytes
+        sent = self._begun - self._held_back
+        if not self._rtts_s:
+            host = Answer.NO if sent else Answer.UNKNOWN
+            return Check(host, self._dns, wire_bytes, loss=1.0 if sent else 0.0)
+        rtts_s = sorted(self._rtts_s)
+        median_s = (rtts_s[len(rtts_s) // 2] + rtts_s[(len(rtts_s) - 1) // 2]) / 2
+        loss = 1 - (len(rtts_s) - self._late) / sent
+        return Check(Answer.YES, self._dns, wire_bytes, 1000 * median_s, loss)
+
+    def _endpoints(self) -> list[Endpoint]:
+        """Every host's first address, then every host's second."""
+        by_host = [
+            [Endpoint(each, target.port) for each in self._resolver.known(self._link, target.host)]
+            for target in self._targets
+        ]
+        return list(dict.fromkeys(filter(None, chain(*zip_longest(*by_host)))))
+
+    async def _look_up(self) -> OSError | None:
+        """Find an address if none is known, or a fresh one if the old ones are slow to answer."""
+        if self._endpoints():
+            await asyncio.sleep(min(_PROMPT_S, self._timeout_s / 4))
+        failure = None
+        for target in self._targets:
+            if self._answered.is_set():
+                break
+            try:
+                await self._resolver.resolve(
+                    self._link, target.host, self._host_purse, self._timeout_s
+                )
+            except OSError as error:
+                failure = error
+            else:
+                return None
+        return failure
+
+    async def _shake_hands(self, after_s: float, lookup: asyncio.Task[OSError | None]) -> None:
+        await asyncio.sleep(after_s)
+        self._begun += 1
+        try:
+            if not self._endpoints():
+                failure = await asyncio.shield(lookup)
+                if failure or not self._endpoints():
+                    raise failure or OSError("no address")
+                await asyncio.sleep(after_s)
+            handshake = await connect(self._link, self._endpoints(), self._host_purse)
+        except OSError as error:
+            self._held_back += was_not_sent(error)
+            return
+        if handshake.sock:
+            handshake.sock.close()
+        self._rtts_s.append(handshake.rtt_s)
+        self._late += handshake.retransmitted
+        self._answered.set()
+
+    async def _ask_dns(self, after_s: float) -> None:
+        if not dns.servers_of(self._link):
+            return
+        await asyncio.sleep(after_s)
+        # Only the zone's own servers can deny a new name in .com: its signatures opt out of the
+        # proofs from which a resolver could work that out (RFC 8198).
+        name = f"{os.urandom(10).hex()}.com"
+        self._dns = Answer.NO
+        try:
+            reply = await dns.ask(self._link, name, 4, self._dns_purse, self._timeout_s - after_s)
+        except OSError as error:
+            if was_not_sent(error):
+                self._dns = Answer.UNKNOWN
+        else:
+            # An address for it is made up, by a portal or by a router that is offline.
+            self._dns = Answer.NO if reply.addresses else Answer.YES
+        finally:
+            if self._dns is Answer.NO and self._answered.is_set() and after_s:
+                self._dns = Answer.UNKNOWN  # a ping ended before the resolver had its time
