@@ -1,1 +1,6 @@
 """Which network to use next. Pure: no clock, no I/O, no global randomness."""
+
+from smartexp3d.policy.catalog import POLICY_NAMES, create_policy
+from smartexp3d.policy.types import Decision, Policy, Reason, Reset, Situation
+
+__all__ = ["POLICY_NAMES", "Decision", "Policy", "Reason", "Reset", "Situation", "create_policy"]

@@ -42,6 +42,12 @@ class Situation(NamedTuple):
     standby: frozenset[str] = frozenset()
     blocked: frozenset[str] = frozenset()
 
+    def awake(self) -> tuple[str, ...]:
+        """The networks that are not blocked, in order."""
+        if not self.blocked:
+            return self.networks
+        return tuple(network for network in self.networks if network not in self.blocked)
+
 
 class Decision(NamedTuple):
     """Where traffic goes in this slot, which standby network to look at, and why."""

@@ -1,0 +1,280 @@
+"""Smart EXP3 (Appavoo, Gilbert and Tan, arXiv 1712.03038) and the simpler EXP3s inside it.
+
+The paper's symbols: b is `_block_index`, y `_greedy_limit`, x `_blocks_played`, l `_lengths`
+and pbar a block's `chance`. docs/policy.md states the rules.
+"""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import ceil
+from random import Random
+
+from smartexp3d.policy.draws import draw, pick
+from smartexp3d.policy.rates import DropWatch, MeanRates, check_rate, is_worse
+from smartexp3d.policy.types import Decision, Reason, Reset, Situation
+from smartexp3d.policy.weights import Weights
+
+SETTLED_PROBABILITY = 0.75
+_PERIODIC_RESET_LENGTH = 40
+_SWITCH_BACK_SLOTS = 8
+# The peak that stands in for an unknown top rate halves in 120 samples, half an hour's worth.
+_PEAK_DECAY = 0.5 ** (1 / 120)
+# Blocks that end early still count as played, so the exponent needs a bound. This one is
+# beyond any run: 1.1 ** 200 slots are 90 years.
+_MOST_BLOCKS_COUNTED = 200
+
+
+@dataclass(frozen=True, slots=True)
+class Rules:
+    """Which of Smart EXP3's additions to EXP3 are on."""
+
+    beta: float = 0.1  # how fast blocks grow
+    coin: bool = True  # the greedy choice
+    smart: bool = True  # exploring first, switching back, and resets when networks change
+    resets: bool = True  # the periodic and drop resets
+
+
+class _Block:
+    """Slots in a row on one network. It leaves no mark until its first sample."""
+
+    __slots__ = ("chance", "later_decision", "length", "network", "played", "rates", "reason")
+
+    def __init__(self, network: str, reason: Reason, chance: float, length: int) -> None:
+        self.network = network
+        self.reason = reason
+        self.chance = chance
+        self.length = length
+        self.played = 0
+        self.rates: deque[float] = deque(maxlen=_SWITCH_BACK_SLOTS)
+        self.later_decision: Decision | None = None
+
+
+def _gamma(block_index: int) -> float:
+    gamma: float = block_index ** (-1 / 3)
+    return gamma
+
+
+class SmartExp3:
+    def __init__(self, rng: Random, rules: Rules, scale_mbps: float | None) -> None:
+        self._rng = rng
+        self._rules = rules
+        self._scale_mbps = scale_mbps or 0.0
+        self._scale_is_known = scale_mbps is not None
+        self._weights = Weights()
+        self._probabilities: dict[str, float] = {}
+        self._block_index = 1
+        self._gamma, self._next_gamma = _gamma(1), _gamma(2)
+        self._greedy_limit: int | None = None
+        self._situation = Situation(())
+        self._awake: Sequence[str] = ()
+        self._block: _Block | None = None
+        self._previous: _Block | None = None
+        self._awaits_sample = False
+        self._forget_history()
+
+    def decide(self, situation: Situation) -> Decision:
+        reset = None
+        if situation is not self._situation:
+            reset = self._adapt(situation)
+        block = self._block
+        gamma = self._next_gamma if block and block.played else self._gamma
+        self._probabilities = self._weights.probabilities(gamma)
+        if not self._awake:
+            self._awaits_sample = False
+            return Decision(None, Reason.NO_NETWORK, reset=reset)
+        self._awaits_sample = True
+
+        if self._greedy_limit is None and self._rules.smart and not self._is_near_uniform():
+            self._greedy_limit = max(2, self._lengths.get(self._weights.top, 1))
+        if self._rules.resets and (due := self._due_reset()):
+            reset = due
+            self._reset()
+            block = None
+
+        if block is None:
+            block = self._block = self._choose_block()
+        elif block.later_decision:
+            return block.later_decision
+        return Decision(block.network, block.reason, None, self._block_index, block.length, reset)
+
+    def observe(self, rate_mbps: float, scouted_mbps: float | None = None) -> None:
+        check_rate(rate_mbps)
+        block = self._block
+        if block is None or not self._awaits_sample:
+            return
+        self._awaits_sample = False
+        self._means.add(block.network, rate_mbps)
+        if self._rules.resets:
+            self._drop_watch.add(block.network, rate_mbps)
+        self._reward(block, rate_mbps)
+        block.rates.append(rate_mbps)
+        block.played += 1
+        if block.played == 1:
+            self._after_first_slot(block, rate_mbps)
+        if self._switch_back or (
+            block.played >= block.length and block.reason is not Reason.ONLY_NETWORK
+        ):
+            self._end_block()
+
+    def probabilities(self) -> Mapping[str, float]:
+        return self._probabilities
+
+    def overhear(self, network: str, rate_mbps: float) -> None:
+        """Take in the rate of a network that was measured but not used."""
+        self._means.add(network, rate_mbps)
+
+    def _adapt(self, situation: Situation) -> Reset | None:
+        """Follow the networks that came, went, fell asleep or woke."""
+        reset = None
+        if situation.networks != self._situation.networks:
+            reset = self._set_networks(situation.networks)
+        self._situation = situation
+        self._awake = situation.awake()
+        if reset:
+            self._reset()
+        elif self._block and not self._can_go_on(self._block):
+            self._interrupt_block(self._block)
+        return reset
+
+    def _set_networks(self, networks: Sequence[str]) -> Reset | None:
+        known, present = self._probabilities, set(networks)
+        gone = [network for network in known if network not in present]
+        self._weights.set_networks(networks)
+        for network in gone:
+            self._means.forget(network)
+            self._drop_watch.forget(network)
+            self._blocks_played.pop(network, None)
+            self._lengths.pop(network, None)
+        if not self._rules.smart:
+            return None
+        if known and not present.issubset(known):
+            return Reset.NEW_NETWORK
+        if any(known[network] >= SETTLED_PROBABILITY for network in gone):
+            return Reset.LOST_NETWORK
+        return None
+
+    def _can_go_on(self, block: _Block) -> bool:
+        if block.network not in self._awake:
+            return False
+        if block.reason is Reason.ONLY_NETWORK:
+            return len(self._awake) == 1
+        # A block is there to save switches. Once traffic was moved off it, it saves none.
+        return not block.played or self._situation.current in (None, block.network)
+
+    def _interrupt_block(self, block: _Block) -> None:
+        # Otherwise networks that keep falling asleep would earn very long blocks unplayed.
+        if block.later_decision and block.network in self._blocks_played:
+            self._blocks_played[block.network] -= 1
+        self._end_block()
+
+    def _is_near_uniform(self) -> bool:
+        chances = self._probabilities.values()
+        return len(chances) <= 2 or max(chances) - min(chances) <= 1 / (len(chances) - 1)
+
+    def _due_reset(self) -> Reset | None:
+        top = self._weights.top
+        if (
+            self._lengths.get(top, 1) >= _PERIODIC_RESET_LENGTH
+            and self._probabilities[top] >= SETTLED_PROBABILITY
+        ):
+            return Reset.PERIODIC
+        if self._drop_watch.dropped and len(self._probabilities) > 1:
+            return Reset.DROP
+        return None
+
+    def _reset(self) -> None:
+        self._end_block()
+        self._forget_history()
+
+    def _forget_history(self) -> None:
+        self._blocks_played: dict[str, int] = {}
+        self._lengths: dict[str, int] = {}
+        self._means = MeanRates()
+        self._drop_watch = DropWatch()
+        self._switch_back: str | None = None
+
+    def _choose_block(self) -> _Block:
+        if len(self._awake) == 1:
+            return _Block(self._awake[0], Reason.ONLY_NETWORK, 1.0, 1)
+        network, reason, chance = self._choose()
+        played = min(self._blocks_played.get(network, 0), _MOST_BLOCKS_COUNTED)
+        return _Block(network, reason, chance, ceil((1 + self._rules.beta) ** played))
+
+    def _choose(self) -> tuple[str, Reason, float]:
+        """The next block's network, the rule that chose it, and the chance of that choice."""
+        if not self._rules.coin:
+            return self._sample(Reason.SAMPLE, 1.0)
+        # Something is left to explore beside a pending switch back only if it has just woken.
+        if self._switch_back is not None and self._switch_back in self._awake:
+            return self._switch_back, Reason.SWITCH_BACK, 1.0
+        unexplored = self._means.unexplored(self._awake)
+        if unexplored and self._rules.smart:
+            return pick(self._rng, unexplored), Reason.EXPLORE, 1 / len(unexplored)
+        if unexplored or not self._may_be_greedy():
+            return self._sample(Reason.SAMPLE, 1.0)
+        if self._rng.random() >= 0.5:
+            return self._sample(Reason.SAMPLE_AFTER_TAILS, 0.5)
+        best = self._means.best(self._awake)
+        current = self._situation.current
+        if current is None and self._previous:
+            current = self._previous.network
+        if current is not None and current in best:
+            return current, Reason.GREEDY, 0.5
+        return pick(self._rng, best), Reason.GREEDY, 0.5 / len(best)
+
+    def _may_be_greedy(self) -> bool:
+        limit = self._greedy_limit or 0
+        return self._lengths.get(self._weights.top, 1) <= limit or self._is_near_uniform()
+
+    def _sample(self, reason: Reason, chance_of_sampling: float) -> tuple[str, Reason, float]:
+        chances = self._probabilities
+        if len(self._awake) < len(chances):
+            total = sum(chances[network] for network in self._awake)
+            chances = {network: chances[network] / total for network in self._awake}
+        network = draw(self._rng, chances)
+        return network, reason, chances[network] * chance_of_sampling
+
+    def _reward(self, block: _Block, rate_mbps: float) -> None:
+        if not self._scale_is_known:
+            self._scale_mbps = max(rate_mbps, self._scale_mbps * _PEAK_DECAY)
+        if not rate_mbps or len(self._awake) == 1:
+            return
+        gain = rate_mbps / self._scale_mbps if rate_mbps < self._scale_mbps else 1.0
+        network_count = len(self._probabilities)
+        exponent = self._next_gamma * gain / block.chance / network_count
+        if len(self._awake) == network_count:
+            self._weights.reward(block.network, exponent)
+        else:
+            self._weights.reward_among(self._awake, block.network, exponent)
+
+    def _after_first_slot(self, block: _Block, rate_mbps: float) -> None:
+        self._switch_back = None
+        if block.reason is Reason.ONLY_NETWORK:
+            return
+        network, previous = block.network, self._previous
+        self._blocks_played[network] = self._blocks_played.get(network, 0) + 1
+        self._lengths[network] = block.length
+        if block.length > 1:
+            block.later_decision = Decision(
+                network, Reason.CONTINUE, None, self._block_index, block.length
+            )
+        if (
+            self._rules.smart
+            and previous
+            and previous.network != network
+            and previous.network in self._awake
+            and block.reason is not Reason.SWITCH_BACK
+            and is_worse(rate_mbps, previous.rates)
+            and not self._means.unexplored(self._awake)
+        ):
+            self._switch_back = previous.network
+
+    def _end_block(self) -> None:
+        block, self._block = self._block, None
+        if block and block.played:
+            self._previous = block
+            # Having had no choice is no experience, and must not lower gamma.
+            if block.reason is not Reason.ONLY_NETWORK:
+                self._block_index += 1
+                self._gamma, self._next_gamma = self._next_gamma, _gamma(self._block_index + 1)

@@ -1,0 +1,59 @@
+"""EXP3's weights, and the probabilities that follow from them."""
+
+from collections.abc import Sequence
+from math import exp, expm1, log1p
+
+# Normalising is a pass over all networks, so it waits until a logarithm has grown this far.
+_LARGEST_LOG = 30.0
+
+
+class Weights:
+    """One weight a network, held as a logarithm so that months of gains cannot overflow."""
+
+    def __init__(self) -> None:
+        self._logs: dict[str, float] = {}
+        self._weights: dict[str, float] = {}
+        self.top = ""  # the heaviest network
+
+    def set_networks(self, networks: Sequence[str]) -> None:
+        """Forget the networks that left. A new one starts level with the best that stayed."""
+        highest = max((self._logs[name] for name in networks if name in self._logs), default=0.0)
+        self._logs = {name: self._logs.get(name, highest) for name in networks}
+        self._normalise()
+
+    def probabilities(self, gamma: float) -> dict[str, float]:
+        weights = self._weights
+        if not weights:
+            return {}
+        per_weight = (1 - gamma) / sum(weights.values())
+        floor = gamma / len(weights)
+        return {network: weight * per_weight + floor for network, weight in weights.items()}
+
+    def reward(self, network: str, exponent: float) -> None:
+        """Multiply a weight by `exp(exponent)`, for an exponent of zero or more."""
+        logs = self._logs
+        logs[network] = log = logs[network] + exponent
+        if log > _LARGEST_LOG:
+            self._normalise()
+            return
+        self._weights[network] = exp(log)
+        if log > logs[self.top]:
+            self.top = network
+
+    def reward_among(self, awake: Sequence[str], network: str, exponent: float) -> None:
+        """Reward at the cost of the `awake` alone: a network that could not play loses nothing."""
+        logs = self._logs
+        highest = max(logs[name] for name in awake)
+        share = exp(logs[network] - highest) / sum(exp(logs[name] - highest) for name in awake)
+        growth = log1p(share * expm1(exponent))
+        logs[network] += exponent
+        for name in awake:
+            logs[name] -= growth
+        self._normalise()
+
+    def _normalise(self) -> None:
+        logs = self._logs
+        self.top = max(logs, key=logs.__getitem__, default="")
+        highest = logs.get(self.top, 0.0)
+        self._logs = {network: log - highest for network, log in logs.items()}
+        self._weights = {network: exp(log) for network, log in self._logs.items()}
