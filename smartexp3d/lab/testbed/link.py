@@ -244,14 +244,12 @@ class Link:
             forward.append(f"oifname lan numgen random mod 10001 < {lost} drop")
         if self.spec.policer and self.rate_mbps is not None:
             forward.append(f"oifname lan jump {{ {_policer(self.rate_mbps)}; }}")
-        chains = {
-            "forward": forward,
-            "output": [f'oifname != {{ "lan", "lo" }} udp dport 53 {rule}' for rule in dead]
-            + [f'oifname != {{ "lan", "lo" }} tcp dport 53 {rule}' for rule in dead],
-            "input": [] if self._leases else ["udp dport 67 drop"],
-        }
+        # The router's own lookups lose their replies: dropping them on the way out is not silent.
+        incoming = [f"iifname wan meta l4proto {{ tcp, udp }} {rule}" for rule in dead]
+        if not self._leases:
+            incoming.append("udp dport 67 drop")
         lines = ["add table inet faults", "delete table inet faults", "table inet faults {"]
-        for hook, rules in chains.items():
+        for hook, rules in (("forward", forward), ("input", incoming)):
             lines += [f"chain {hook} {{", f"type filter hook {hook} priority 0", *rules, "}"]
         self.router.run("nft", "-f", "-", stdin="\n".join([*lines, "}\n"]))
 
