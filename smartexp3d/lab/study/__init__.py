@@ -1,0 +1,1 @@
+"""Field studies: from the logs of real devices to a result."""

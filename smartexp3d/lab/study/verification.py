@@ -1,0 +1,192 @@
+"""Feeds logged slots back through the policy, and compares what it decides with the log."""
+
+import random
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from smartexp3d import __version__
+from smartexp3d.daemon.journal_schema import Event, Kind
+from smartexp3d.lab.study.spool import open_spool
+from smartexp3d.lab.study.words import counted
+from smartexp3d.policy import POLICY_NAMES, Policy, Situation, create_policy
+
+_PROBABILITY_TOLERANCE = 2e-6  # the log keeps six decimals
+
+
+class Place(NamedTuple):
+    time: float
+    device: str
+    run: str
+    slot: int
+
+
+class Difference(NamedTuple):
+    place: Place
+    field: str
+    explanation: str
+
+
+@dataclass
+class Stretch:
+    """Decisions in a row that cannot be checked."""
+
+    place: Place
+    cause: str
+    decisions: int = 0
+
+
+@dataclass
+class Verdict:
+    confirmed: int = 0
+    devices: set[str] = field(default_factory=set)
+    differences: list[Difference] = field(default_factory=list)  # each run's first
+    unchecked: list[Stretch] = field(default_factory=list)
+
+    @property
+    def passed(self) -> bool:
+        return self.confirmed > 0 and not self.differences and not self.unchecked
+
+
+class _MismatchError(Exception):
+    """Its arguments are the field and the explanation."""
+
+
+def verify(events: Iterable[Event]) -> Verdict:
+    """The events may come in any order: neither files nor clocks can be trusted to keep it."""
+    verdict = Verdict()
+    with open_spool() as spool:
+        for event in events:
+            spool.add(event["run"].encode(errors="replace"), event["seq"], event)
+        for run in spool.batches():
+            _Run(verdict).check(run)
+    verdict.differences.sort()
+    verdict.unchecked.sort(key=lambda stretch: stretch.place)
+    return verdict
+
+
+class _Run:
+    """One daemon from start to stop. It has one policy at a time, each beginning at step 0."""
+
+    def __init__(self, verdict: Verdict) -> None:
+        self._verdict = verdict
+        self._version = __version__
+        self._policy: Policy | None = None
+        self._origin: tuple[str, Any] | None = None  # the policy's name and seed
+        self._next_step = 0
+        self._stretch: Stretch | None = None
+
+    def check(self, events: Iterator[Event]) -> None:
+        for event in events:
+            if event["event"] == Kind.STARTED:
+                self._version = event.get("version", __version__)
+                continue
+            place = Place(event["time"], event["device"], event["run"], event["slot"])
+            try:
+                self._check_slot(event, place)
+            except _MismatchError as mismatch:
+                self._differs(place, *mismatch.args)
+                return
+            except (KeyError, TypeError, ValueError, OverflowError) as error:
+                self._differs(place, "replay", f"the policy cannot have been told this: {error!r}")
+                return
+
+    def _differs(self, place: Place, field_name: str, explanation: str) -> None:
+        if self._version != __version__:
+            explanation += f" (the log is from version {self._version}, and this is {__version__})"
+        self._verdict.differences.append(Difference(place, field_name, explanation))
+
+    def _check_slot(self, slot: Event, place: Place) -> None:
+        if "networks" in slot and "network" in slot:
+            _check_name(slot)
+        if not slot.keys() & {"replay", "choice", "reason"}:
+            return
+        self._verdict.devices.add(place.device)
+        if cause := self._prepare(slot):
+            self._policy = None
+            if self._stretch is None:
+                self._stretch = Stretch(place, cause)
+                self._verdict.unchecked.append(self._stretch)
+            self._stretch.decisions += 1
+            return
+        assert self._policy is not None
+        _check_step(self._policy, slot)
+        self._next_step += 1
+        self._verdict.confirmed += 1
+
+    def _prepare(self, slot: Event) -> str | None:
+        """Have the policy ready for this slot, or else say why that cannot be."""
+        if "replay" not in slot or ("incomplete" in slot and "probabilities" not in slot):
+            return "a field that it takes is missing (save logs with `journalctl --all`)"
+        step, origin = slot["replay"]["step"], (slot["policy"], slot["replay"]["seed"])
+        if slot["policy"] not in POLICY_NAMES:
+            return f"this version has no policy called {slot['policy']}"
+        if step == 0:
+            self._policy = create_policy(origin[0], random.Random(int(origin[1])))
+            self._origin, self._next_step, self._stretch = origin, 0, None
+            return None
+        if self._origin is None:
+            return f"the log starts mid-run, without the policy's first {counted(step, 'decision')}"
+        if self._policy is None or origin != self._origin:
+            return (
+                f"the log has a gap, where a new policy made its first {counted(step, 'decision')}"
+            )
+        if step < self._next_step:
+            raise _MismatchError("replay", f"step {step} comes after step {self._next_step - 1}")
+        if step > self._next_step:
+            return (
+                f"the log has a gap just before, of {counted(step - self._next_step, 'decision')}"
+            )
+        return None
+
+
+def _check_name(slot: Event) -> None:
+    names = {network["id"]: network["name"] for network in slot["networks"]}
+    if slot.get("name") != names.get(slot["network"]):
+        raise _MismatchError(
+            "name",
+            f"the network in use has the id {slot['network']} and the name {slot.get('name')}, "
+            "which do not belong together",
+        )
+
+
+def _check_step(policy: Policy, slot: Event) -> None:
+    replay = slot["replay"]
+    situation = Situation(
+        tuple(replay["networks"]),
+        replay["current"],
+        frozenset(replay["standby"]),
+        frozenset(replay["blocked"]),
+    )
+    decision = policy.decide(situation)
+    _compare(slot, "choice", slot.get("choice"), decision.network)
+    for name in ("reason", "block", "block_length", "reset"):
+        _compare(slot, name, slot.get(name), getattr(decision, name))
+    _compare(slot, "scout", replay["scout"], decision.scout)
+
+    logged, chances = slot.get("probabilities", {}), policy.probabilities()
+    for network in {**logged, **chances}:
+        if not abs(logged.get(network, -1) - chances.get(network, -1)) <= _PROBABILITY_TOLERANCE:
+            what = f"probability of {_named(slot, network)}"
+            _compare(slot, what, logged.get(network), chances.get(network))
+
+    moved_to = None
+    if replay["rate_mbps"] is not None:
+        # The policy hears only of the network that it chose.
+        _compare(slot, "network", slot.get("network"), decision.network)
+        moved_to = policy.observe(replay["rate_mbps"], replay["scouted_mbps"])
+    _compare(slot, "moved_to", replay["moved_to"], moved_to)
+
+
+def _compare(slot: Event, name: str, logged: object, replayed: object) -> None:
+    if logged != replayed:
+        raise _MismatchError(
+            name,
+            f"the log's {name} is {_named(slot, logged)}, "
+            f"but the policy gives {_named(slot, replayed)}",
+        )
+
+
+def _named(slot: Event, value: object) -> str:
+    names = (network["name"] for network in slot.get("networks", ()) if network["id"] == value)
+    return "none" if value is None else str(next(names, value))
