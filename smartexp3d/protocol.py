@@ -1,11 +1,20 @@
-"""What smartexp3ctl and the daemon say to each other. Times are Unix seconds."""
+"""What smartexp3ctl and the daemon say to each other. Times are Unix seconds.
 
-from typing import TypedDict
+A connection carries one JSON line each way. The request has `version`, `command` and perhaps
+`network` and `duration_s`. The reply has `version`, `ok`, and `result` or `error` and `bad_input`.
+"""
+
+from typing import Literal, TypedDict
 
 VERSION = 1
 DEFAULT_SOCKET = "/run/smartexp3d/control.sock"
 DEFAULT_CONFIG = "/etc/smartexp3d/smartexp3d.yaml"
 DEFAULT_STATE_DIR = "/var/lib/smartexp3d"
+MAX_PIN_S = 365 * 86400
+
+Command = Literal[
+    "status", "history", "probe", "pin", "unpin", "pause", "resume", "hold", "forget", "reload"
+]
 
 
 class WarningStatus(TypedDict):

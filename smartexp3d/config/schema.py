@@ -36,7 +36,12 @@ class Match:
     type: str | None = None
 
     def fits(self, *, name: str, ssid: str | None, interface: str, kind: str) -> bool:
-        pairs = ((self.name, name), (self.ssid, ssid), (self.interface, interface), (self.type, kind))
+        pairs = (
+            (self.name, name),
+            (self.ssid, ssid),
+            (self.interface, interface),
+            (self.type, kind),
+        )
         # Equality too, so that a name such as "Cafe [5G]" matches itself.
         return all(
             glob is None or (value is not None and (value == glob or fnmatchcase(value, glob)))

@@ -1,0 +1,29 @@
+# smartexp3d's settings. Commented lines show the defaults; `man smartexp3d.yaml` has every key.
+# Files in conf.d/*.yaml are read after this one, and upgrades leave them alone.
+# After a change: smartexp3ctl validate && smartexp3ctl reload
+version: 1
+
+probe:
+  # What is downloaded to measure a link. Cloudflare is a third party: it sees your addresses
+  # and when you measure, and it publishes no quota. `smartexp3lab serve` runs your own server.
+  url: https://speed.cloudflare.com/__down?bytes={bytes}
+
+# The most that measuring may cost in a day, on all links of a kind together.
+#budget:
+#  unmetered_per_day: 100 MB
+#  metered_per_day: 10 MB
+
+# A phone or modem wins only if it is this many times faster, and for this much of your traffic.
+#metered:
+#  advantage: 1.5
+#  traffic_per_day: 500 MB
+
+# Joining another SSID breaks connections. "auto" waits for a moment when that does no harm.
+#switching:
+#  cold: auto
+
+# Every saved profile with autoconnect on takes part. For example, to change that:
+#networks:
+#  exclude: ["Work*"]
+#  rules:
+#    - {name: "Pixel*", use: fallback, metered: true, monthly_cap: 5 GB, billing_day: 14}

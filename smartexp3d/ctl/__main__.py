@@ -1,0 +1,3 @@
+from smartexp3d.ctl.cli import main
+
+raise SystemExit(main())

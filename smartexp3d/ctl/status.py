@@ -1,0 +1,185 @@
+"""The status screen: what am I on, why, what else is there, and what has it cost."""
+
+from collections.abc import Iterator
+
+from smartexp3d.ctl.table import Column, Row, render_table
+from smartexp3d.ctl.terminal import BOLD, CYAN, DIM, GREEN, PLAIN, RED, YELLOW, Terminal
+from smartexp3d.protocol import Budgets, BudgetStatus, NetworkStatus, Status, WarningStatus
+from smartexp3d.text import format_duration, format_size
+
+SEVERITY_STYLES = {"error": RED, "warning": YELLOW, "notice": CYAN}
+
+_COLUMNS = (
+    Column("NETWORK", is_name=True),
+    Column("DEVICE", drop_order=6),
+    Column("STATE"),
+    Column("GOODPUT", right=True),
+    Column("RECENT", drop_order=7),
+    Column("MEASURED", right=True, drop_order=5),
+    Column("RTT", right=True, drop_order=2),
+    Column("SIGNAL", right=True, drop_order=1),
+    Column("CHANCE", right=True, drop_order=4),
+    Column("PROBES", right=True, drop_order=3),
+)
+_STATE_ORDER = {"in-use": 0, "connecting": 1, "standby": 2, "cold": 3}
+_FAULTS = {"dead": "no internet", "sign-in-needed": "sign-in needed"}
+_USES = {"fallback": "fallback only", "never": "never used"}
+_RECENT_SAMPLES = 16
+
+
+def render_status(status: Status, terminal: Terminal, *, with_recent: bool = False) -> list[str]:
+    top = terminal.paragraph(_headline(status), BOLD)
+    for condition in _conditions(status):
+        top += terminal.paragraph(condition, CYAN)
+    blocks = [
+        top,
+        _networks(status["networks"], terminal, with_recent),
+        _spending(status["budgets"], terminal),
+        *(_warning(warning, terminal) for warning in status["warnings"]),
+    ]
+    return [line for block in blocks if block for line in ("", *block)][1:]
+
+
+def format_goodput(mbps: float, at_least: bool) -> str:
+    digits = 0 if mbps >= 99.95 else 2 if 0 < mbps < 0.995 else 1
+    return f"{'>' if at_least else ''}{mbps:.{digits}f} Mbit/s"
+
+
+def _headline(status: Status) -> str:
+    if status["in_use"] is None:
+        subject = "No network in use"
+    elif status["in_use_for_s"] is None:
+        subject = f"Using {status['in_use']}"
+    else:
+        subject = f"Using {status['in_use']} for {format_duration(status['in_use_for_s'])}"
+    return f"{subject}: {status['why']}" if status["why"] else subject
+
+
+def _conditions(status: Status) -> Iterator[str]:
+    """Whatever keeps the daemon from acting as it usually would."""
+    if status["observe"]:
+        yield "Only observing: decisions are logged, and nothing is changed."
+    if status["paused"]:
+        yield "Paused. To carry on: smartexp3ctl resume"
+    if pin := status["pin"]:
+        remaining_s = pin["remaining_s"]
+        left = "" if remaining_s is None else f" for another {format_duration(remaining_s)}"
+        how = "Keeping your choice of" if pin["by"] == "user" else "Pinned to"
+        yield f"{how} {pin['network']}{left}. To end that: smartexp3ctl unpin"
+    if holds := status["holds"]:
+        runs = "a command runs" if holds == 1 else f"{holds} commands run"
+        yield f"On hold: no switch that breaks connections while {runs}."
+    if status["vpn"] and all(warning["code"] != "vpn-active" for warning in status["warnings"]):
+        yield f"All traffic goes through the VPN on {status['vpn']}."
+    if status["mode"] == "study":
+        yield f"Study mode: {status['policy']}, slot {status['slot']}."
+
+
+def _networks(networks: list[NetworkStatus], terminal: Terminal, with_recent: bool) -> list[str]:
+    if not networks:
+        return []
+    peak_mbps = max(
+        (rate for n in networks for rate in n["recent_mbps"][-_RECENT_SAMPLES:]), default=0
+    )
+    rows = []
+    for network in sorted(networks, key=_rank):
+        cells = _cells(network)
+        if with_recent:
+            cells["RECENT"] = _sparkline(network["recent_mbps"], peak_mbps, terminal)
+        mark = "* " if network["state"] == "in-use" else "  "
+        rows.append(Row(cells, "; ".join(_notes(network)), _style(network), mark))
+    return render_table(terminal, _COLUMNS, rows)
+
+
+def _rank(network: NetworkStatus) -> tuple[int, str]:
+    # Not by goodput, or the rows of `watch` would keep changing places.
+    return _STATE_ORDER.get(network["state"], len(_STATE_ORDER)), network["name"].casefold()
+
+
+def _style(network: NetworkStatus) -> str:
+    if network["state"] == "skipped":
+        return DIM
+    if network["health"] in _FAULTS:
+        return RED
+    return GREEN if network["state"] == "in-use" else PLAIN
+
+
+def _cells(network: NetworkStatus) -> dict[str, str]:
+    cells = {
+        "NETWORK": network["name"],
+        "DEVICE": network["device"],
+        "STATE": network["state"].replace("-", " "),
+    }
+    if network["state"] == "skipped":
+        return cells
+    goodput_mbps = network["goodput_mbps"]
+    if network["health"] in _FAULTS:
+        cells["GOODPUT"] = _FAULTS[network["health"]]
+    elif goodput_mbps is None:
+        cells["GOODPUT"] = "-"
+    else:
+        cells["GOODPUT"] = format_goodput(goodput_mbps, network["goodput_at_least"])
+    if network["measured_ago_s"] is not None:
+        cells["MEASURED"] = f"{format_duration(network['measured_ago_s'])} ago"
+    if network["rtt_ms"] is not None:
+        cells["RTT"] = "<1 ms" if network["rtt_ms"] < 1 else f"{network['rtt_ms']:.0f} ms"
+    if network["signal_percent"] is not None:
+        cells["SIGNAL"] = f"{network['signal_percent']}%"
+    if network["probability"] is not None:
+        cells["CHANCE"] = f"{network['probability']:.0%}"
+    if network["probe_bytes_today"]:
+        cells["PROBES"] = format_size(network["probe_bytes_today"])
+    return cells
+
+
+def _notes(network: NetworkStatus) -> Iterator[str]:
+    if network["state"] != "skipped":
+        if network["metered"]:
+            used_bytes = network["traffic_bytes_today"]
+            yield f"metered, {format_size(used_bytes)} used today" if used_bytes else "metered"
+        if network["monthly_cap_bytes"] is not None:
+            month = _share(network["traffic_bytes_this_month"], network["monthly_cap_bytes"])
+            yield f"{month} this month"
+        if network["use"] in _USES and not network["note"]:
+            yield _USES[network["use"]]
+    if network["note"]:
+        yield network["note"]
+
+
+def _sparkline(rates_mbps: list[float], peak_mbps: float, terminal: Terminal) -> str:
+    """All networks share one scale, from zero, so that their lines can be compared."""
+    bars = terminal.either("▁▂▃▄▅▆▇█", "_.:-=+*#")
+    return "".join(
+        bars[round(rate / peak_mbps * (len(bars) - 1)) if rate > 0 else 0]
+        for rate in rates_mbps[-_RECENT_SAMPLES:]
+    )
+
+
+def _spending(budgets: Budgets, terminal: Terminal) -> list[str]:
+    probes = f"{_spent(budgets['unmetered'])} unmetered, {_spent(budgets['metered'])} metered"
+    lines = terminal.paragraph(f"Probes today: {probes}")
+    if budgets["metered_traffic"]["spent_bytes"]:
+        moved = _spent(budgets["metered_traffic"])
+        lines += terminal.paragraph(f"Traffic moved to metered links for speed today: {moved}")
+    return lines
+
+
+def _spent(budget: BudgetStatus) -> str:
+    if budget["limit_bytes"] is None:
+        return format_size(budget["spent_bytes"])
+    return _share(budget["spent_bytes"], budget["limit_bytes"])
+
+
+def _share(spent_bytes: int, limit_bytes: int) -> str:
+    return f"{format_size(spent_bytes) if spent_bytes else 0} of {format_size(limit_bytes)}"
+
+
+def _warning(warning: WarningStatus, terminal: Terminal) -> list[str]:
+    title = f"{warning['severity'].capitalize()} [{warning['code']}]"
+    if warning["network"] is not None:
+        title += f" on {warning['network']}"
+    return [
+        *terminal.paragraph(title, SEVERITY_STYLES.get(warning["severity"], PLAIN)),
+        *terminal.paragraph(warning["message"], indent=2),
+        *terminal.paragraph(warning["fix"] and f"Fix: {warning['fix']}", indent=2),
+    ]

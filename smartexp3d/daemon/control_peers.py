@@ -1,0 +1,41 @@
+"""Who is at the other end of a Unix socket, by the kernel's word, and what they may do."""
+
+import grp
+import os
+import socket
+import struct
+from array import array
+from contextlib import suppress
+from typing import NamedTuple
+
+CONTROL_GROUPS = ("netdev", "smartexp3")
+
+_SO_PEERGROUPS = 59  # Linux 4.13; the socket module has no name for it
+_MAX_OPTION_BYTES = 1024  # Python's limit: room for 256 groups
+_CREDENTIALS = struct.Struct("iII")
+
+
+class Peer(NamedTuple):
+    pid: int
+    uid: int
+    trusted: bool  # may change things
+
+
+class Doorkeeper:
+    def __init__(self) -> None:
+        # Looked up once, since a directory service could stall the event loop later.
+        self._gids = set()
+        for name in CONTROL_GROUPS:
+            with suppress(KeyError):
+                self._gids.add(grp.getgrnam(name).gr_gid)
+
+    def identify(self, connection: socket.socket) -> Peer:
+        pid, uid, gid = _CREDENTIALS.unpack(
+            connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+        )
+        gids = array("I", [gid])
+        with suppress(OSError):  # too many groups: the primary one has to do
+            gids.frombytes(
+                connection.getsockopt(socket.SOL_SOCKET, _SO_PEERGROUPS, _MAX_OPTION_BYTES)
+            )
+        return Peer(pid, uid, uid in (0, os.geteuid()) or not self._gids.isdisjoint(gids))

@@ -1,0 +1,156 @@
+"""Runs the executables in hooks.d after a switch, one at a time, beside the slot loop."""
+
+import asyncio
+import os
+import re
+import signal
+import stat
+import subprocess
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from smartexp3d.config.schema import Hooks
+from smartexp3d.daemon.records import Switched
+from smartexp3d.problems import Code, Problem
+from smartexp3d.text import printable
+
+MAX_WAITING_SWITCHES = 16
+_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+_LEFTOVER = re.compile(
+    r"^[.#]|~$|\.(bak|old|orig|rej|save|sw[op]|tmp|disabled|(dpkg|ucf)-\w+|(rpm|pac)(new|save|orig))$"
+)
+_TRY_IT = "Try it by hand as the daemon's user, or remove it."
+
+
+class _HookError(Exception):
+    def __init__(self, path: Path, what: str, fix: str) -> None:
+        self.problem = Problem(Code.HOOK_FAILED, printable(f"{path} {what}."), fix)
+
+
+class HookRunner:
+    def __init__(self, report: Callable[[Problem | None], None]) -> None:
+        self._report = report
+        # When hooks fall behind, the oldest switches go: the latest says where traffic is.
+        self._waiting: deque[tuple[Hooks, Switched]] = deque(maxlen=MAX_WAITING_SWITCHES)
+        self._worker: asyncio.Task[None] | None = None
+
+    def notify(self, settings: Hooks, switch: Switched) -> None:
+        if switch.error is not None:
+            return
+        self._waiting.append((settings, switch))
+        if self._worker is None or self._worker.done():
+            self._worker = asyncio.create_task(self._work())
+
+    async def close(self) -> None:
+        self._waiting.clear()
+        if self._worker:
+            self._worker.cancel()
+            await asyncio.wait([self._worker])
+
+    async def _work(self) -> None:
+        while self._waiting:
+            self._report(await _run_all(*self._waiting.popleft()))
+
+
+async def _run_all(settings: Hooks, switch: Switched) -> Problem | None:
+    """Runs every hook, and returns the first failure."""
+    try:
+        hooks = _find_hooks(settings.directory) if settings.directory else []
+    except _HookError as error:
+        return error.problem
+    problem = None
+    for hook in hooks:
+        try:
+            await _run(hook, _environment(switch), settings.timeout_s)
+        except _HookError as error:
+            problem = problem or error.problem
+    return problem
+
+
+def _find_hooks(directory: Path) -> list[Path]:
+    try:
+        hooks = sorted(
+            path
+            for path in directory.iterdir()
+            if not _LEFTOVER.search(path.name) and path.is_file() and path.stat().st_mode & 0o111
+        )
+    except FileNotFoundError:
+        return []
+    except OSError as error:
+        raise _HookError(
+            directory,
+            f"cannot be read ({error.strerror})",
+            "Make it a directory that the daemon's user can read.",
+        ) from None
+    return hooks
+
+
+def _refuse_if_others_can_write(hook: Path) -> None:
+    """A hook has the daemon's rights, so whoever can change or replace it would have them too."""
+    target = Path(os.path.realpath(hook))
+    for path in (target, target.parent, hook.parent):
+        status = path.stat()
+        if status.st_uid not in (0, os.geteuid()) or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+            raise _HookError(
+                path,
+                "can be changed by other users, so the hook was not run",
+                "Give it to root (chown root) and let nobody else write to it (chmod go-w).",
+            )
+
+
+def _environment(switch: Switched) -> dict[str, str]:
+    facts = {
+        "EVENT": "switch",
+        "TIME": f"{switch.time:.0f}",
+        "NETWORK": switch.name,
+        "NETWORK_ID": switch.network,
+        "DEVICE": switch.device,
+        "METERED": str(int(switch.metered)),
+        "PREVIOUS": switch.previous_name or "",
+        "PREVIOUS_ID": switch.previous or "",
+        "REASON": switch.reason,
+        "WHY": switch.why,
+        "COLD": str(int(switch.cold)),
+        "DELAY_SECONDS": f"{switch.delay_s:.3f}",
+    }
+    named = {f"SMARTEXP3_{name}": printable(value) for name, value in facts.items()}
+    return {"PATH": _PATH, "LANG": "C.UTF-8", **named}
+
+
+async def _run(hook: Path, environment: dict[str, str], timeout_s: float) -> None:
+    try:
+        _refuse_if_others_can_write(hook)
+        # The daemon's own output is its log, which a hook must not be able to forge or garble.
+        process = await asyncio.create_subprocess_exec(
+            hook,
+            env={name: value.encode() for name, value in environment.items()},
+            cwd="/",
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+    except OSError as error:
+        raise _HookError(
+            hook,
+            f"could not be started ({error.strerror})",
+            "Check its #! line, its line endings, and that the daemon's user may run it.",
+        ) from None
+    try:
+        async with asyncio.timeout(timeout_s):
+            exit_code = await process.wait()
+    except TimeoutError:
+        raise _HookError(
+            hook, f"was killed after {timeout_s:g} s", "Make it quicker, or raise hooks.timeout."
+        ) from None
+    finally:
+        if process.returncode is None:
+            with suppress(OSError):
+                os.killpg(process.pid, signal.SIGKILL)
+            await process.wait()
+    if exit_code < 0:
+        raise _HookError(hook, f"was ended by signal {-exit_code}", _TRY_IT)
+    if exit_code > 0:
+        raise _HookError(hook, f"exited with status {exit_code}", _TRY_IT)
