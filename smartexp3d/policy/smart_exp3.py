@@ -112,7 +112,7 @@ class SmartExp3:
         block.played += 1
         if block.played == 1:
             self._after_first_slot(block, rate_mbps)
-        if self._switch_back or (
+        if self._switch_back is not None or (
             block.played >= block.length and block.reason is not Reason.ONLY_NETWORK
         ):
             self._end_block()

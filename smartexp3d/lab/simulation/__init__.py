@@ -1,0 +1,1 @@
+"""Crowds of devices and recorded traces, run through the policy objects that the daemon uses."""

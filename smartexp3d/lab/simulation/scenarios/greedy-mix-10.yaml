@@ -1,0 +1,10 @@
+# setting-1 with 10 of the 20 devices on greedy.
+version: 1
+slots: 1200
+networks:
+  slow: 4
+  medium: 7
+  fast: 22
+devices:
+  - {name: others, count: 10}
+  - {name: greedy, count: 10, policy: greedy}

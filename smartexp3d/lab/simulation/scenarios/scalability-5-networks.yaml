@@ -1,0 +1,6 @@
+# Five networks, for 36 hours.
+version: 1
+slots: 8640
+networks: {net1: 4, net2: 7, net3: 22, net4: 16, net5: 14}
+devices:
+  - count: 20

@@ -1,0 +1,78 @@
+"""Measures and confidence intervals that simulations, studies and benchmarks share."""
+
+import statistics
+from collections.abc import Sequence
+from math import atan, cos, floor, pi, sin, sqrt
+from typing import NamedTuple
+
+_Z_95 = 1.959964
+_EXACT_DEGREES = 30
+
+
+class Interval(NamedTuple):
+    """An estimate with its 95% confidence interval, which is None if there are too few values."""
+
+    value: float
+    low: float | None
+    high: float | None
+
+
+def mean_interval(values: Sequence[float]) -> Interval:
+    """The mean of independent values, by Student's t."""
+    mean = statistics.fmean(values)
+    if len(values) < 2:
+        return Interval(mean, None, None)
+    margin = _t_95(len(values) - 1) * statistics.stdev(values) / sqrt(len(values))
+    return Interval(mean, mean - margin, mean + margin)
+
+
+def median_interval(values: Sequence[float]) -> Interval:
+    """The median of independent values, between the order statistics that enclose it."""
+    ordered = sorted(values)
+    outside = floor((len(ordered) + 1 - _Z_95 * sqrt(len(ordered))) / 2)
+    if outside < 1:
+        return Interval(statistics.median(ordered), None, None)
+    return Interval(statistics.median(ordered), ordered[outside - 1], ordered[-outside])
+
+
+def share_interval(hits: int, count: int) -> Interval:
+    """A share of independent trials, by Wilson's score, which holds near 0 and 1 too."""
+    centre = (hits + _Z_95**2 / 2) / (count + _Z_95**2)
+    margin = _Z_95 * sqrt(hits * (count - hits) / count + _Z_95**2 / 4) / (count + _Z_95**2)
+    return Interval(hits / count, max(centre - margin, 0.0), min(centre + margin, 1.0))
+
+
+def spread(downloads: Sequence[float]) -> float:
+    """The paper's fairness: the standard deviation of all the devices' downloads."""
+    return statistics.pstdev(downloads)
+
+
+def distance_from_average_rate(rates_mbps: Sequence[float], capacity_mbps: float) -> float:
+    """How far devices fall short of an equal share of all capacity, on average, in percent."""
+    fair_mbps = capacity_mbps / len(rates_mbps)
+    if not fair_mbps:
+        return 0.0
+    return 100 * statistics.fmean(max(fair_mbps - rate, 0) / fair_mbps for rate in rates_mbps)
+
+
+def _t_95(degrees: int) -> float:
+    """Student's two-sided 95% point. SciPy has it, but is a large install for one number."""
+    z = _Z_95
+    if degrees > _EXACT_DEGREES:  # Fisher's expansion
+        return z + (z**3 + z) / (4 * degrees) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * degrees**2)
+    low, high = z, 13.0
+    while high - low > 1e-9:
+        middle = (low + high) / 2
+        low, high = (middle, high) if _t_coverage(middle, degrees) < 0.95 else (low, middle)
+    return low
+
+
+def _t_coverage(t: float, degrees: int) -> float:
+    """P(|T| < t), by the finite series that whole degrees of freedom allow."""
+    angle = atan(t / sqrt(degrees))
+    is_odd = degrees % 2
+    total, term = 0.0, cos(angle) if is_odd else 1.0
+    for power in range(is_odd, degrees - 1, 2):
+        total += term
+        term *= cos(angle) ** 2 * (power + 1) / (power + 2)
+    return (angle + sin(angle) * total) * 2 / pi if is_odd else sin(angle) * total

@@ -1,0 +1,65 @@
+"""Spreading runs over cores, or over a Dask cluster. The results come back in order."""
+
+import argparse
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed, parallel_config
+
+from smartexp3d.lab.errors import BadInputError, LabError
+from smartexp3d.lab.simulation.options import whole_number
+from smartexp3d.lab.simulation.world import Experiment
+
+_CONNECT_TIMEOUT_S = 10
+
+T = TypeVar("T")
+
+
+def add_worker_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--jobs", type=whole_number(1, 1024), metavar="J", help="processes (default: one a core)"
+    )
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="run on this Dask cluster, e.g. tcp://host:8786"
+    )
+
+
+@contextmanager
+def workers(jobs: int | None, scheduler: str | None) -> Iterator[None]:
+    """Choose where `each_run` works."""
+    if scheduler is None:
+        with parallel_config(n_jobs=jobs or -1):
+            yield
+        return
+    with _connect(scheduler), parallel_config(backend="dask", n_jobs=jobs or -1):
+        yield
+
+
+def each_run(
+    play: Callable[[Experiment, int], T], experiment: Experiment, indexes: range
+) -> Iterator[T]:
+    if len(indexes) == 1:  # not worth starting processes for
+        yield play(experiment, indexes[0])
+    else:
+        yield from Parallel(return_as="generator")(
+            delayed(play)(experiment, index) for index in indexes
+        )
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ModuleNotFoundError:
+        raise LabError(
+            "--scheduler needs Dask. In the source folder, run: pip install '.[dask]'"
+        ) from None
+    try:
+        client = Client(address, timeout=_CONNECT_TIMEOUT_S)  # type: ignore[no-untyped-call]
+    except ValueError as error:
+        raise BadInputError(f"{error}. Give --scheduler as tcp://HOST:PORT.") from None
+    except OSError:
+        raise LabError(
+            f"no Dask scheduler answers at {address}. Check that `dask scheduler` runs there."
+        ) from None
+    return client
