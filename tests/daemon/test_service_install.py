@@ -1,0 +1,74 @@
+"""What needs no systemd. tests/vm/test_pipx.py runs the two commands themselves."""
+
+import os
+from importlib.resources import files
+from pathlib import Path
+
+import pytest
+
+from smartexp3d.daemon import service_install
+from smartexp3d.daemon.service_install import (
+    probing_notice,
+    why_unfit_for_service,
+    with_commands_in,
+)
+
+SHIPPED = files("smartexp3d.daemon") / "service_files"
+
+
+def test_the_notice_names_the_default_server_and_budgets(tmp_path):
+    config = tmp_path / "smartexp3d.yaml"
+    config.write_text((SHIPPED / "smartexp3d.yaml").read_text())
+    notice = probing_notice(config)
+    assert "from speed.cloudflare.com." in notice
+    assert "up to 100 MB a day on unmetered links, and up to 10 MB on metered" in notice
+
+
+def test_the_notice_follows_the_config_and_hides_passwords(tmp_path):
+    config = tmp_path / "smartexp3d.yaml"
+    config.write_text(
+        "probe: {url: ['http://a.example/?key=secret', http://a.example/2, http://b.example/]}\n"
+        "budget: {unmetered_per_day: unlimited, metered_per_day: 2 MB}\n"
+    )
+    notice = probing_notice(config)
+    assert "from a.example, b.example." in notice
+    assert "any amount a day on unmetered links, and up to 2 MB on metered" in notice
+    assert "secret" not in notice
+
+
+def test_every_command_of_the_unit_moves():
+    unit = with_commands_in(Path("/opt/my 100%/bin"), (SHIPPED / "smartexp3d.service").read_text())
+    assert [line for line in unit.splitlines() if line.startswith("Exec")] == [
+        "ExecStart='/opt/my 100%%/bin/smartexp3d'",
+        "ExecReload='/opt/my 100%%/bin/smartexp3ctl' reload",
+        "ExecStopPost='/opt/my 100%%/bin/smartexp3d' --clean-up",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("path", "owner", "mode", "reason"),
+    [
+        ("/opt/venv/smartexp3d", 0, 0o755, None),
+        ("/opt/venv/smartexp3d", 0, 0o775, None),
+        ("/home/venv/smartexp3d", 0, 0o755, "the service's sandbox hides /home"),
+        ("/opt/venv/smartexp3d", 1000, 0o755, "users other than root can change /opt/venv"),
+        ("/opt/venv/smartexp3d", 0, 0o777, "users other than root can change /opt/venv"),
+        ("/opt/venv/smartexp3d", 0, 0o700, "the service's user cannot read /opt/venv"),
+    ],
+)
+def test_where_the_service_may_run_from(monkeypatch, path, owner, mode, reason):
+    def fake_stat(step):
+        uid, permissions = (owner, mode) if step.name == "venv" else (0, 0o755)
+        return os.stat_result((0o040000 | permissions, 0, 0, 1, uid, 0, 0, 0, 0, 0))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "stat", fake_stat)
+        found = why_unfit_for_service(Path(path))
+    assert found == reason
+
+
+@pytest.mark.parametrize("action", [service_install.install, service_install.uninstall])
+def test_an_ordinary_user_is_told_to_use_sudo(monkeypatch, capsys, action):
+    monkeypatch.setattr(os, "geteuid", lambda: 1000)
+    assert action() == 1
+    assert "sudo" in capsys.readouterr().err
