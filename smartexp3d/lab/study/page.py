@@ -1,0 +1,248 @@
+"""A study's summary as one HTML page that needs nothing else."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from importlib.resources import files
+from xml.etree.ElementTree import Element, tostring
+
+from smartexp3d import __version__
+from smartexp3d.lab.simulation.stats import Interval
+from smartexp3d.lab.study.charts import TimeCharts, bar, delay_histogram, whisker
+from smartexp3d.lab.study.comparison import WINDOW_S, PolicyResult
+from smartexp3d.lab.study.markup import Child, table, tag
+from smartexp3d.lab.study.summary import Summary, Usage
+from smartexp3d.lab.study.words import counted, utc
+from smartexp3d.text import format_duration, format_size
+
+_NONE = "\N{EN DASH}"
+
+
+def render_page(summary: Summary, notes: Sequence[str]) -> str:
+    style = Element("style")
+    style.text = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
+    policy = "default-src 'none'; style-src 'unsafe-inline'"
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", http_equiv="Content-Security-Policy", content=policy),
+        tag("title", "smartexp3d study"),
+        style,
+    )
+    charts = TimeCharts(summary)
+    body = tag(
+        "body",
+        tag("h1", "smartexp3d study"),
+        tag("p", headline(summary), class_="lead"),
+        *(tag("p", note, class_="note") for note in notes),
+        *_policies(summary),
+        *_data(summary),
+        *_fairness(summary, charts),
+        *_switches(summary),
+        *_timelines(summary, charts),
+        tag(
+            "footer", f"Made by smartexp3lab {__version__}. Times are UTC; a GB is 10\u2079 bytes."
+        ),
+    )
+    page = tag("html", head, body, lang="en")
+    return f"<!DOCTYPE html>\n{tostring(page, encoding='unicode', method='html')}\n"
+
+
+def headline(summary: Summary) -> str:
+    start, end = (utc(time, "%Y-%m-%d %H:%M") for time in (summary.start_time, summary.end_time))
+    return (
+        f"{counted(len(summary.devices), 'device')}, {counted(summary.total('slots'), 'slot')} "
+        f"and {counted(summary.total('switches'), 'switch')}, from {start} to {end} UTC."
+    )
+
+
+def findings(results: Sequence[PolicyResult]) -> Iterator[str]:
+    """Whether each policy helped, claiming no more than its interval allows."""
+    for result in results[1:]:
+        baseline, gain = results[0], result.gain_mbps
+        pair = f"{result.policy} and {baseline.policy}"
+        if gain is None or gain.low is None or gain.high is None:
+            yield f"{pair} ran in too few of the same rounds to be compared."
+        elif gain.low <= 0 <= gain.high:
+            yield f"No clear difference between {pair}: {_interval(gain, '+')} Mbit/s."
+        else:
+            whole = baseline.goodput_mbps.value
+            share = f" ({abs(gain.value) / whole:.0%})" if whole else ""
+            low, high = sorted((abs(gain.low), abs(gain.high)))
+            yield (
+                f"{result.policy} was {'faster' if gain.value > 0 else 'slower'} than "
+                f"{baseline.policy} by {abs(gain.value):.2f} Mbit/s{share}; "
+                f"95% interval {low:.2f} to {high:.2f}."
+            )
+
+
+def _policies(summary: Summary) -> Iterator[Element]:
+    yield tag("h2", "Policy against policy")
+    results = summary.comparison.results()
+    if not results:
+        yield tag("p", "No slot has a sample.")
+        return
+    yield from (tag("p", finding, class_="finding") for finding in findings(results))
+    top = max(result.goodput_mbps.high or result.goodput_mbps.value for result in results)
+    headings = ["Policy", "Periods", "Goodput, Mbit/s", ""]
+    rows: list[list[Child]] = [
+        [each.policy, f"{each.periods:,}", _interval(each.goodput_mbps)] for each in results
+    ]
+    for row, each in zip(rows, results, strict=True):
+        row.append(whisker(each.goodput_mbps, top))
+        if len(results) > 1:
+            row += [f"{each.rounds:,}" if each.rounds else _NONE, _interval(each.gain_mbps, "+")]
+    if len(results) > 1:
+        headings += ["Rounds", f"Gain over {results[0].policy}"]
+    yield table(headings, rows)
+    yield _aside(
+        "Goodput is net of switching delays. In brackets are 95% confidence intervals, taken over "
+        f"periods ({format_duration(WINDOW_S)} windows without a schedule), with all devices "
+        "counting as one. "
+        + (
+            "A gain is paired within each round of the schedule, and within each device."
+            if len(results) > 1
+            else "Only one policy ran: set study.schedule to compare it with others."
+        )
+    )
+    if summary.has_everyday_slots:
+        yield tag(
+            "p",
+            "Everyday mode measures only when the answer could matter, so its means describe "
+            "those moments and not the whole day.",
+            class_="note",
+        )
+
+
+def _data(summary: Summary) -> Iterator[Element]:
+    figures = ["Goodput, Mbit/s", "Received", "", "Probes", "Metered probes"]
+    devices, networks = dict(sorted(summary.devices.items())), summary.networks
+    yield tag("h2", "Goodput and data")
+    yield tag(
+        "p",
+        f"The devices received {format_size(summary.total('received_bytes'))}. Probes used "
+        f"{format_size(summary.total('probe_bytes'))}, counting both ways, of which "
+        f"{format_size(summary.total('metered_probe_bytes'))} on metered networks.",
+    )
+    rows = (
+        [*row, f"{usage.switches:,}", f"{usage.resets:,}"]
+        for row, usage in zip(_usage_rows(devices), devices.values(), strict=True)
+    )
+    yield table(["Device", "Slots", *figures, "Switches", "Resets"], rows)
+    if networks:
+        by_use = dict(sorted(networks.items(), key=lambda item: -item[1].slots))
+        yield table(["Network", "Slots in use", *figures], _usage_rows(by_use))
+
+
+def _usage_rows(usages: Mapping[str, Usage]) -> Iterator[list[Child]]:
+    top = max(usage.received_bytes for usage in usages.values())
+    for name, usage in usages.items():
+        yield [
+            tag("bdi", name),
+            f"{usage.slots:,}",
+            f"{usage.goodput_mbps.value:.2f}" if usage.goodput_mbps.count else _NONE,
+            format_size(usage.received_bytes),
+            bar(usage.received_bytes, top),
+            format_size(usage.probe_bytes),
+            format_size(usage.metered_probe_bytes),
+        ]
+
+
+def _fairness(summary: Summary, charts: TimeCharts) -> Iterator[Element]:
+    yield tag("h2", "Fairness")
+    if len(summary.devices) < 2:
+        yield tag("p", "Fairness and the distance from the average rate take two devices or more.")
+        return
+    mean_bytes = summary.total("received_bytes") / len(summary.devices)
+    yield tag(
+        "p",
+        "The standard deviation of the devices' downloads is ",
+        tag("b", format_size(summary.spread_bytes())),
+        f", around a mean of {format_size(mean_bytes)}.",
+    )
+    yield tag("h3", "Distance from the average rate")
+    if (distance := summary.distance) is None:
+        yield tag("p", "This takes slots that several devices measured at once, in study mode.")
+        return
+    yield tag(
+        "p",
+        "On average a device fell ",
+        tag("b", f"{distance.percent:.1f}%"),
+        f" short of an equal share of {distance.capacity_mbps:.1f} Mbit/s.",
+    )
+    yield _wide(charts.percentages("Distance from the average rate", distance.by_bin))
+    yield _aside(
+        "A device above its share counts as 0%. The measure assumes that the devices share their "
+        "networks."
+        + (
+            " The capacity is estimated from what each network gave while in use; "
+            "--capacity sets it."
+            if distance.capacity_estimated
+            else ""
+        )
+    )
+
+
+def _switches(summary: Summary) -> Iterator[Element]:
+    yield tag("h2", "Switches and resets")
+    groups = [("Switches", "Reason", summary.switches), ("Resets", "Reason", summary.resets)]
+    if summary.failed_switches:
+        groups.append(("Failed switches", "Reason", summary.failed_switches))
+    if summary.problems:
+        groups.append(("Warnings", "Code", summary.problems))
+    panels = (_counts(title, heading, counts.most_common()) for title, heading, counts in groups)
+    yield tag("div", *panels, class_="panels")
+    yield tag("h2", "Switching delays")
+    if not (delays := summary.delays()):
+        yield tag("p", "The daemon made no switch.")
+        return
+    rows = (
+        [kind, f"{count:,}", *(f"{seconds:.3g} s" for seconds in figures)]
+        for kind, (count, *figures) in delays.items()
+    )
+    yield table(["To a network that was", "Switches", "Median", "95th percentile", "Longest"], rows)
+    histograms = (
+        _counts(kind.capitalize(), "Delay", delay_histogram(summary.delays_ms[kind]))
+        for kind in delays
+    )
+    yield tag("div", *histograms, class_="panels")
+
+
+def _counts(title: str, heading: str, counts: Sequence[tuple[str, int]]) -> Element:
+    if not counts:
+        return tag("section", tag("h3", title), tag("p", "None."))
+    top = max(count for _, count in counts)
+    rows: list[list[Child]] = [[name, f"{count:,}", bar(count, top)] for name, count in counts]
+    return tag("section", tag("h3", title), table([heading, "Count", ""], rows))
+
+
+def _timelines(summary: Summary, charts: TimeCharts) -> Iterator[Element]:
+    legends = tag(
+        "div", charts.networks.legend("Network"), charts.policies.legend("Policy"), class_="legends"
+    )
+    timelines = (
+        part
+        for device in sorted(summary.devices)
+        for part in (tag("h3", tag("bdi", device)), _wide(charts.device(device)))
+    )
+    yield tag("h2", "Timelines")
+    yield _aside(
+        f"A bar is the mean goodput over {format_duration(summary.timeline.bin_s)}, in Mbit/s, "
+        "split by the network that gave it. The strips below show the network in use, and the "
+        "policy. Where nothing was logged, nothing is drawn."
+    )
+    yield tag("section", legends, *timelines, class_="timelines")
+
+
+def _interval(interval: Interval | None, sign: str = "") -> str:
+    if interval is None:
+        return _NONE
+    value, low, high = (f"{each or 0:{sign}.2f}" for each in interval)
+    return value if interval.low is None else f"{value} ({low} to {high})"
+
+
+def _aside(text: str) -> Element:
+    return tag("p", text, class_="aside")
+
+
+def _wide(chart: Element) -> Element:
+    return tag("div", chart, class_="scrolls")

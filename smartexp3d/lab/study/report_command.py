@@ -1,0 +1,104 @@
+"""`smartexp3lab report`: logs as one HTML page."""
+
+import argparse
+import json
+from pathlib import Path
+
+from smartexp3d.config.units import parse_number
+from smartexp3d.daemon.journal_schema import Kind
+from smartexp3d.lab.errors import BadInputError, LabError
+from smartexp3d.lab.simulation.stats import Interval
+from smartexp3d.lab.study.page import findings, headline, render_page
+from smartexp3d.lab.study.reader import LogReader, add_source_arguments
+from smartexp3d.lab.study.summary import Summary, Usage
+from smartexp3d.text import printable
+
+_TOTALS = ("slots", "received_bytes", "probe_bytes", "metered_probe_bytes")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "example:\n  smartexp3lab report /var/log/journal/remote --out study.html"
+    add_source_arguments(parser)
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the page to write")
+    parser.add_argument(
+        "--capacity",
+        type=_capacity,
+        metavar="MBPS",
+        help="of all the shared networks together, for the distance from the average rate "
+        "(default: estimated from the logs)",
+    )
+    parser.add_argument("--json", action="store_true", help="also print the figures as JSON")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    reader = LogReader.from_arguments(arguments)
+    _check_destination(arguments.out)
+    events = reader.events([Kind.SLOT, Kind.SWITCH, Kind.PROBLEM], unwanted=["replay"])
+    summary = Summary(events, arguments.capacity)
+    page = render_page(summary, reader.notes())
+    try:
+        arguments.out.write_text(page, encoding="utf-8")
+    except OSError as error:
+        raise LabError(f"cannot write {arguments.out}: {error.strerror}.") from error
+    reader.print_notes()
+    if arguments.json:
+        print(json.dumps(_figures(summary), indent=2))
+    else:
+        lines = [headline(summary), *findings(summary.comparison.results())]
+        print("\n".join(map(printable, [*lines, f"Wrote {arguments.out}"])))
+    return 0
+
+
+def _capacity(text: str) -> float:
+    try:
+        if (capacity_mbps := parse_number(text)) > 0:
+            return capacity_mbps
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError("give a rate in Mbit/s, such as 33")
+
+
+def _check_destination(path: Path) -> None:
+    """Before minutes of reading. And `--out *.json`, with the page's name forgotten, is a log."""
+    try:
+        if path.is_dir() or not path.parent.is_dir():
+            raise BadInputError(f"cannot write {path}: give a file in a directory that exists.")
+        if path.is_file() and path.suffix.lower() not in (".html", ".htm") and path.stat().st_size:
+            raise BadInputError(f"{path} exists and may be a log. Give --out an .html file.")
+    except OSError as error:
+        raise BadInputError(f"cannot write {path}: {error.strerror}.") from error
+
+
+def _figures(summary: Summary) -> dict[str, object]:
+    distance = summary.distance
+    return {
+        "start_time": summary.start_time,
+        "end_time": summary.end_time,
+        **{figure: summary.total(figure) for figure in (*_TOTALS, "switches", "resets")},
+        "devices": [
+            {"device": name, **_usage(usage), "switches": usage.switches, "resets": usage.resets}
+            for name, usage in sorted(summary.devices.items())
+        ],
+        "networks": [
+            {"name": name, **_usage(usage)} for name, usage in sorted(summary.networks.items())
+        ],
+        "policies": [
+            {
+                key: value._asdict() if isinstance(value, Interval) else value
+                for key, value in result._asdict().items()
+            }
+            for result in summary.comparison.results()
+        ],
+        "switches_by_reason": summary.switches,
+        "failed_switches_by_reason": summary.failed_switches,
+        "resets_by_reason": summary.resets,
+        "switch_delays": {kind: delays._asdict() for kind, delays in summary.delays().items()},
+        "spread_bytes": summary.spread_bytes(),
+        "distance_from_average_rate": distance and distance.percent,
+        "capacity_mbps": distance and distance.capacity_mbps,
+    }
+
+
+def _usage(usage: Usage) -> dict[str, object]:
+    goodput_mbps = usage.goodput_mbps.value if usage.goodput_mbps.count else None
+    return {**{figure: getattr(usage, figure) for figure in _TOTALS}, "goodput_mbps": goodput_mbps}
