@@ -140,14 +140,19 @@ class Results:
         return [total / len(self.measures) for total in self.distance_sums[group]]
 
     def summary(self, group: int = 0) -> Summary:
-        runs = [measures[group] for measures in self.measures]
-        summary: Summary = {}
-        for name in runs[0]:
-            if name.startswith("stable"):
-                summary[name] = share_interval(sum(bool(run[name]) for run in runs), len(runs))
-            elif name != "slots_to_stable":
-                summary[name] = mean_interval([run[name] for run in runs])
+        names = dict.fromkeys(self.measures[0][group])
         if group == 0:
-            slots = [run["slots_to_stable"] for run in runs if run["stable"]]
-            summary["slots_to_stable"] = median_interval(slots) if slots else None
-        return summary
+            names["slots_to_stable"] = None  # which only stable runs have
+        return {name: self.interval(name, group) for name in names}
+
+    def interval(self, name: str, group: int = 0) -> Interval | None:
+        values = [run[group][name] for run in self.measures if name in run[group]]
+        if name == "slots_to_stable":
+            return median_interval(values) if values else None
+        if name in ("stable", "stable_at_equilibrium"):
+            return share_interval(sum(map(bool, values)), len(values))
+        return mean_interval(values)
+
+    def value(self, name: str, group: int = 0) -> float | None:
+        interval = self.interval(name, group)
+        return interval.value if interval else None

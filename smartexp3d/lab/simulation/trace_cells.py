@@ -1,0 +1,132 @@
+"""What a trace's cells mean: titles with units, and numbers as any locale writes them."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from smartexp3d.lab.simulation.world import MOST_MBPS
+
+_LONGEST_CELL = 200
+_INDEX_TITLE = re.compile(
+    r"(time[ _-]?(slot|stamp)?s?|slots?|date([ _/-]?time)?|t|index|row|#|seconds?|elapsed)"
+    r"([ _-]?(no\.?|number|#|id|s|sec|utc))?\s*([(\[].*[)\]])?",
+    re.I,
+)
+_UNIT = re.compile(
+    r"(?<![^\W_])(?P<prefix>[kmg]i?|kilo|mega|giga)?[ _]?(?P<what>bits?|bytes?|b)"
+    r"(?P<per>ps|\s?/\s?s(ec(ond)?)?|[ _]per[ _]s(ec(ond)?)?|_s)(?![^\W_])",
+    re.I,
+)
+_BARE_UNIT = re.compile(r"(?<![^\W_])(?P<prefix>[kmg])(?P<what>bit)s?(?P<per>)(?![^\W_])", re.I)
+_OTHER_UNIT = re.compile(r"[(\[]\s*([kmg]i?(b|bytes?)|bytes|ms|dbm|%|\w+/\w+)\s*[)\]]", re.I)
+_FILLER = re.compile(r"[ _]((bit|data)[ _]?)?(rate|goodput|throughput|speed)([ _]in)?$", re.I)
+_PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
+
+_SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2019": "'", "\u2212": "-"})
+_NUMERIC = re.compile(r"[-+']?[.,]?\d[\d.,' ]*(e[-+]?\d+)?|\d[\d:./TZ +-]*( ?[ap]m)?", re.I)
+_NUMBERS = {
+    mark: re.compile(
+        rf"[-+]?(?=[{mark}]?\d)([1-9]\d{{0,2}}([{other}' ]\d{{3}})+|\d*)([{mark}]\d*)?(e[-+]?\d+)?",
+        re.I,
+    )
+    for mark, other in (".,", ",.")
+}
+_GAPS = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
+
+
+class CellError(Exception):
+    def __init__(self, line: int, message: str) -> None:
+        super().__init__(f"line {line}: {message}")
+
+
+def is_index_title(title: str) -> bool:
+    """Whether a column counts slots or tells the time, and so is no network."""
+    return bool(_INDEX_TITLE.fullmatch(title)) and not _UNIT.search(title)
+
+
+def looks_numeric(cell: str) -> bool:
+    return len(cell) <= _LONGEST_CELL and bool(_NUMERIC.fullmatch(cell.translate(_SPACES)))
+
+
+def split_unit(title: str, line: int | None = None) -> tuple[str, float | None]:
+    """A network's name, and its column's unit in Mbit/s if it names one.
+
+    Given the `line`, a unit that is unknown or ambiguous is an error.
+    """
+    title = " ".join(title[:_LONGEST_CELL].split())
+    units = list(_UNIT.finditer(title)) or list(_BARE_UNIT.finditer(title))
+    if not units:
+        if line and (other := _OTHER_UNIT.search(title)):
+            raise CellError(line, f"{other[0]} is not a rate. Use Mbit/s, kbit/s or MB/s.")
+        return _FILLER.sub("", title), None
+    unit = units[-1]
+    name = f"{title[: unit.start()].rstrip(' _,:/-([')} {title[unit.end() :].lstrip(' _)]')}"
+    prefix, what = (unit["prefix"] or "").lower(), unit["what"]
+    # "MBPS" is how a spreadsheet shouts Mbps, but "MBps" and "MB/s" are bytes.
+    is_bytes = what.lower().startswith("byte") or (what == "B" and unit["per"] != "PS")
+    if line and what == "b" and "/" in unit["per"] and unit[0].islower() and prefix != "k":
+        raise CellError(line, f"{unit[0]!r} may be bits or bytes. Write Mbit/s or MB/s.")
+    bits = _PREFIXES[prefix if prefix in _PREFIXES else prefix[0]] * (8 if is_bytes else 1)
+    return _FILLER.sub("", name.strip()), bits / 1e6
+
+
+def read_rates(
+    lines: Sequence[int],
+    columns: Mapping[str, tuple[float | None, Sequence[str]]],
+    decimal: str | None,
+    usual_decimal: str | None,
+) -> list[list[float]]:
+    """Each network's rates in Mbit/s, from its unit and its cells.
+
+    The decimal mark is `decimal`, or what the cells show, or else `usual_decimal`.
+    """
+    cleaned = {
+        name: [cell.translate(_SPACES).lstrip("'") for cell in cells]
+        for name, (_, cells) in columns.items()
+    }
+    mark = decimal or _find_decimal(lines, list(cleaned.values()), usual_decimal)
+    return [
+        [
+            _rate(line, name, cell, mark, unit_mbps or 1.0)
+            for line, cell in zip(lines, cleaned[name], strict=True)
+        ]
+        for name, (unit_mbps, _) in columns.items()
+    ]
+
+
+def _find_decimal(lines: Sequence[int], columns: Sequence[Sequence[str]], usual: str | None) -> str:
+    doubtful = None
+    for line, *cells in zip(lines, *columns, strict=True):
+        for cell in cells:
+            fitting = [mark for mark, number in _NUMBERS.items() if number.fullmatch(cell)]
+            if len(fitting) == 1:
+                return fitting[0]
+            if fitting and not doubtful and ("," in cell or ("." in cell and not usual)):
+                doubtful = line, cell
+    if doubtful:
+        line, cell = doubtful
+        raise CellError(
+            line,
+            f"{cell!r} may hold a decimal mark or a thousands separator. "
+            "Say which is the decimal mark with --decimal point or --decimal comma.",
+        )
+    return "."
+
+
+def _rate(line: int, network: str, cell: str, mark: str, unit_mbps: float) -> float:
+    if cell.lower() in _GAPS:
+        raise CellError(
+            line, f"a gap: {network!r} has no rate. Fill it in, with 0 if the network was down."
+        )
+    if len(cell) > _LONGEST_CELL or not _NUMBERS[mark].fullmatch(cell):
+        raise CellError(
+            line,
+            f"{cell[:40]!r} under {network!r} is not a rate. "
+            f"Write a plain number such as 7{mark}5, with the unit in the header.",
+        )
+    digits = re.sub(rf"[^\d{mark}eE+-]", "", cell)
+    mbps = float(digits.replace(",", ".")) * unit_mbps
+    if mbps < 0:
+        raise CellError(line, f"{network!r} has the negative rate {cell}. Rates are 0 or more.")
+    if mbps > MOST_MBPS:
+        raise CellError(line, f"{cell} under {network!r} is beyond any link. Check the unit.")
+    return abs(mbps)  # -0 is 0
