@@ -15,7 +15,7 @@ from smartexp3d.lab.testbed.plan import PROBE_URL
 from smartexp3d.protocol import DEFAULT_CONFIG, DEFAULT_SOCKET, NetworkStatus, Status
 
 STATE_DIR = "/run/smartexp3d-state"
-_CTL = "from smartexp3d.ctl.cli import main; raise SystemExit(main())"
+_CTL = (sys.executable, "-m", "smartexp3d.ctl")
 
 
 class Daemon:
@@ -69,7 +69,10 @@ class Daemon:
         return [record for record in records if event in (None, record.get("event"))]
 
     def ctl(self, *words: str, check: bool = True) -> "subprocess.CompletedProcess[str]":
-        return self._host.run(sys.executable, "-c", _CTL, *words, check=check)
+        return self._host.run(*_CTL, *words, check=check)
+
+    def ctl_in_background(self, *words: str) -> Process:
+        return self._host.spawn(*_CTL, *words, name="smartexp3ctl")
 
     def status(self) -> Status:
         status: Status = json.loads(self.ctl("status", "--json").stdout)
