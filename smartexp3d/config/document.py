@@ -35,8 +35,6 @@ class ConfigError(Exception):
     def __init__(self, path: Path, line: int | None, message: str) -> None:
         place = f"{path}, line {line}" if line else str(path)
         super().__init__(printable(f"{place}: {message}"))
-        self.path = path
-        self.line = line
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,12 +55,16 @@ class Node:
 def read_document(path: Path) -> Node:
     text = _decode(_read(path))
     try:
-        return _Builder(path, yaml.parse(text, Loader=yaml.SafeLoader)).document()
+        loader = yaml.SafeLoader(text)
+        return _Builder(path, iter(loader.get_event, None)).document()
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
         raise ConfigError(path, line, "this line holds a control character. Remove it.") from None
     except yaml.MarkedYAMLError as error:
         raise _syntax_error(path, text, error) from None
+    except (ValueError, OverflowError):  # PyYAML lets these out for an escape such as \U99999999
+        message = "this is not valid YAML (a number is out of range). Use single quotes."
+        raise ConfigError(path, loader.line + 1, message) from None
 
 
 def _read(path: Path) -> bytes:

@@ -33,7 +33,7 @@ RULE_KEYS: Mapping[str, values.Reader[Any]] = {
 
 
 def read_match(node: Node, key: str) -> Match:
-    if isinstance(node.value, str):
+    if not isinstance(node.value, tuple):
         return Match(name=values.text(node, f"an entry of {key}"))
     return _match(node, key, _read_entry(node, key, MATCH_KEYS))
 

@@ -197,4 +197,4 @@ def entries(node: Node, owner: str) -> Iterator[tuple[str, Node, Node]]:
 
 
 def doubled(key: Node, name: str, first_line: int) -> ConfigError:
-    return key.error(f"{name} is given twice, first on line {first_line}. Keep one of them.")
+    return key.error(f"{shown(name)} is given twice, first on line {first_line}. Keep one of them.")

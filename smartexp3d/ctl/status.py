@@ -14,12 +14,13 @@ _COLUMNS = (
     Column("DEVICE", drop_order=6),
     Column("STATE"),
     Column("GOODPUT", right=True),
-    Column("RECENT", drop_order=7),
+    Column("RECENT", drop_order=8),
     Column("MEASURED", right=True, drop_order=5),
     Column("RTT", right=True, drop_order=2),
     Column("SIGNAL", right=True, drop_order=1),
     Column("CHANCE", right=True, drop_order=4),
     Column("PROBES", right=True, drop_order=3),
+    Column("METERED", drop_order=7),
 )
 _STATE_ORDER = {"in-use": 0, "connecting": 1, "standby": 2, "cold": 3}
 _FAULTS = {"dead": "no internet", "sign-in-needed": "sign-in needed"}
@@ -129,14 +130,14 @@ def _cells(network: NetworkStatus) -> dict[str, str]:
         cells["CHANCE"] = f"{network['probability']:.0%}"
     if network["probe_bytes_today"]:
         cells["PROBES"] = format_size(network["probe_bytes_today"])
+    if network["metered"]:
+        used_bytes = network["traffic_bytes_today"]
+        cells["METERED"] = f"{format_size(used_bytes)} today" if used_bytes else "yes"
     return cells
 
 
 def _notes(network: NetworkStatus) -> Iterator[str]:
     if network["state"] != "skipped":
-        if network["metered"]:
-            used_bytes = network["traffic_bytes_today"]
-            yield f"metered, {format_size(used_bytes)} used today" if used_bytes else "metered"
         if network["monthly_cap_bytes"] is not None:
             month = _share(network["traffic_bytes_this_month"], network["monthly_cap_bytes"])
             yield f"{month} this month"

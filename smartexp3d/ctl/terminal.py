@@ -1,6 +1,7 @@
 """What the output can show: its width, colours and characters. All text passes through here."""
 
 import os
+import re
 import sys
 from typing import TextIO
 
@@ -9,6 +10,7 @@ from smartexp3d.text import printable
 PLAIN, BOLD, DIM, RED, GREEN, YELLOW, CYAN = "", "1", "2", "31", "32", "33", "36"
 _UNLIMITED_COLUMNS = 1_000_000
 _LEAST_COLUMNS = 20
+_LINE_BREAK = re.compile(r" (?!(?:[kMG]?B|Mbit/s|min|ms|s|h)\b)")  # not before a unit
 
 
 class Terminal:
@@ -52,7 +54,7 @@ class Terminal:
         """Wrapped at spaces, by the columns that characters take, which textwrap does not do."""
         room = max(self.columns - indent, 2)
         lines: list[str] = []
-        for word in self.safe(text).split(" "):
+        for word in _LINE_BREAK.split(self.safe(text)):
             if lines and width(lines[-1]) + 1 + width(word) <= room:
                 lines[-1] += f" {word}"
                 continue

@@ -40,7 +40,7 @@ def _main_file(path: Path) -> Path:
 def _settings(config: Config) -> dict[str, Any]:
     """Every key's value in bytes and seconds, without the secrets."""
     fields = asdict(config)
-    settings = {}
+    settings: dict[str, Any] = {}
     for name, key in KEYS.items():
         section = name.rpartition(".")[0]
         value = (fields[section] if section else fields)[key.field]
