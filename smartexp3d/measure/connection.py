@@ -1,6 +1,7 @@
 """A probe's TCP connection: what it has cost, and how much more the server may send."""
 
 import fcntl
+import math
 import socket
 import sys
 import termios
@@ -28,12 +29,13 @@ _MIN_WINDOW_S = 0.015
 
 
 class Connection:
-    def __init__(self, sock: socket.socket, ip_version: int) -> None:
+    def __init__(self, sock: socket.socket, ip_version: int, is_buffer_fixed: bool) -> None:
         self.sock = sock
         self.header_bytes = FRAME_HEADER_BYTES[ip_version] + TCP_HEADER_BYTES
         # Where in the stream the reply must end, if the server has said so.
         self.end_offset: int | None = None
         self.info = TcpInfo.of(sock)
+        self._is_buffer_fixed = is_buffer_fixed
         self._segment_bytes = 0
         self._offered_offset = min(self.buffer_bytes, _SYN_WINDOW_BYTES)
         self._flood_bytes = self.buffer_bytes + _MAX_PREAMBLE_BYTES
@@ -47,6 +49,13 @@ class Connection:
     @property
     def buffer_bytes(self) -> int:
         return self.sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+
+    @property
+    def ceiling_mbps(self) -> float:
+        """Above this rate our own buffer may be the limit. As little as a quarter is in use."""
+        if not self._is_buffer_fixed:
+            return math.inf
+        return self.buffer_bytes / 4 / max(self.rtt_s, 1e-6) / 125_000
 
     @property
     def unread_bytes(self) -> int:
@@ -106,6 +115,7 @@ class Connection:
 
     def fix_buffer(self, size_bytes: int) -> None:
         """Stop the kernel growing the buffer, which is all that holds back an endless reply."""
+        self._is_buffer_fixed = True
         half_bytes = max(size_bytes, self.buffer_bytes) // 2  # the kernel doubles it
         try:
             self.sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, half_bytes)

@@ -29,7 +29,7 @@ _MIN_REQUEST_WIRE_BYTES = 70_000
 # Public servers refuse to make up more at once.
 _MAX_TEMPLATE_BYTES = 90_000_000
 # The kernel's own first buffer would let an endless reply overrun a cap below this.
-_SMALL_CAP_BYTES = 400_000
+_SMALL_CAP_BYTES = 260_000
 _WATCH_EVERY_S = 0.02
 # When servers fail in different ways, the first of these says most about the link.
 _TELLING = (Outcome.PORTAL, Outcome.SERVER_ERROR, Outcome.UNREACHABLE)
@@ -151,7 +151,7 @@ class _Probe:
             transfer = Transfer(connection, self._link.interface, order, self._limits)
             following = await self._supervise(transfer, connection, order)
             if following is None:
-                self._own_bytes += transfer.progress.samples[-1].own_bytes
+                self._own_bytes += connection.arrived_bytes
                 return transfer
             if not self.can_ask():
                 break
@@ -160,7 +160,7 @@ class _Probe:
 
     async def _connect(self, target: Target, reply_by: float) -> Connection:
         link, purse = self._link, self.purse
-        buffer_bytes = purse.left_bytes // 3 if purse.left_bytes < _SMALL_CAP_BYTES else None
+        buffer_bytes = purse.left_bytes // 2 if purse.left_bytes < _SMALL_CAP_BYTES else None
         step = "could not be looked up"
         try:
             timeout_s = reply_by - time.monotonic()
@@ -174,7 +174,7 @@ class _Probe:
             raise ProbeError(outcome, f"{step}: {_cause_of(error)}") from None
         if handshake.sock is None:
             raise ProbeError(Outcome.SERVER_ERROR, f"refused the connection to port {target.port}")
-        return Connection(handshake.sock, handshake.endpoint.address.version)
+        return Connection(handshake.sock, handshake.endpoint.address.version, bool(buffer_bytes))
 
     async def _supervise(
         self, transfer: Transfer, connection: Connection, order: Order

@@ -8,6 +8,7 @@ from typing import NamedTuple
 _SKIPPED_BYTES_SHARE = 0.4
 _SKIPPED_TIME_SHARE = 0.25
 _MAX_SKIPPED_S = 1.0  # or ten round trips
+_TAIL_SHARE = 0.15
 # The rest is steady when its two halves agree this well.
 _TOLERANCE = 0.12
 # A stretch must last this long, and that many round trips, to be believed or to be good.
@@ -19,6 +20,9 @@ _MIN_BYTES = 110_000
 _MAX_LINK_S = 0.45
 _MAX_BYTES = 270_000
 _MAX_STRETCH_S = 1.2
+# Radios pause for less than this between batches, and so does a link above that rate.
+_MIN_PAUSE_S = 0.015
+_MIN_BURSTY_MBPS = 4.0
 
 
 class Sample(NamedTuple):
@@ -50,6 +54,14 @@ class Progress:
     def __init__(self, rtt_s: float) -> None:
         self.rtt_s = rtt_s
         self.samples: list[Sample] = []
+        self.has_loss = False
+
+    def drop_tail(self) -> None:
+        """At a reply's end the link idles while the last lost segments are sent again."""
+        first, _, last = self._stretch()
+        end = self._index_of((1 - _TAIL_SHARE) * last.own_bytes)
+        if end and _mbps(self.samples[end], last) < 0.8 * _mbps(first, self.samples[end]):
+            del self.samples[end + 1 :]
 
     def is_enough(self, cost_bytes: int, enough_mbps: float | None) -> bool:
         """Whether to stop now, which would make that cost in all."""
@@ -60,7 +72,7 @@ class Progress:
             return last.own_bytes >= _MIN_BYTES / 2
         if last.at - first.at >= max(_MAX_STRETCH_S, 2 * _GOOD[1] * self.rtt_s):
             return True
-        if _is_speeding_up(first, middle, last) and not self._lasts(first, middle, _GOOD):
+        if self._is_below_the_limit(first, middle, last):
             return False
         if cost_bytes >= max(_MAX_BYTES, _mbps(first, last) * 125_000 * _MAX_LINK_S):
             return True
@@ -72,9 +84,8 @@ class Progress:
 
     def estimate(self) -> Estimate:
         first, middle, last = self._stretch()
-        at_least = not self._lasts(first, last, _BELIEVABLE) or (
-            _is_speeding_up(first, middle, last) and not self._lasts(first, middle, _GOOD)
-        )
+        is_believable = self._lasts(first, last, _BELIEVABLE)
+        at_least = not is_believable or self._is_below_the_limit(first, middle, last)
         if last.at - first.at < max(self.rtt_s, _BELIEVABLE[0] / 3):
             # Perhaps a single burst. All of it over all the time since we asked is a safe floor.
             start = self.samples[0]
@@ -87,12 +98,30 @@ class Progress:
         """The start, middle and end of the part that counts."""
         samples = self.samples
         start, last = samples[0], samples[-1]
-        by_bytes = bisect_left(
-            samples, _SKIPPED_BYTES_SHARE * last.own_bytes, key=lambda each: each.own_bytes
-        )
+        by_bytes = self._index_of(_SKIPPED_BYTES_SHARE * last.own_bytes)
         skipped_s = max(samples[by_bytes].at - start.at, _SKIPPED_TIME_SHARE * (last.at - start.at))
         first = self._at(start.at + min(skipped_s, max(_MAX_SKIPPED_S, 10 * self.rtt_s)))
         return first, self._at((first.at + last.at) / 2), last
+
+    def _index_of(self, own_bytes: float) -> int:
+        return bisect_left(self.samples, own_bytes, key=lambda each: each.own_bytes)
+
+    def _is_below_the_limit(self, first: Sample, middle: Sample, last: Sample) -> bool:
+        """Whether TCP, and not the link, still sets the pace."""
+        if _is_speeding_up(first, middle, last) and not self._lasts(first, middle, _GOOD):
+            return True
+        is_alone = _is_alone(first, last)
+        is_young = last.at - self.samples[0].at < _MAX_STRETCH_S
+        if self.has_loss or not is_alone or not is_young or _mbps(first, last) < _MIN_BURSTY_MBPS:
+            return False
+        # A sender that left slow start early sends a burst each round trip and then waits.
+        pause_s = max(self.rtt_s / 3, _MIN_PAUSE_S)
+        idle_s = sum(
+            new.at - old.at
+            for old, new in pairwise(self.samples)
+            if old.at >= first.at and pause_s < new.at - old.at < 1.2 * self.rtt_s
+        )
+        return idle_s > 0.25 * (last.at - first.at)
 
     def _at(self, moment: float) -> Sample:
         """The last sample up to then."""
@@ -118,6 +147,10 @@ def _own_mbps(first: Sample, last: Sample) -> float:
 def _mbps(first: Sample, last: Sample) -> float:
     link_mbps = (last.link_bytes - first.link_bytes) / max(last.at - first.at, 1e-6) / 125_000
     return max(link_mbps, _own_mbps(first, last))
+
+
+def _is_alone(first: Sample, last: Sample) -> bool:
+    return _mbps(first, last) < 1.2 * _own_mbps(first, last)
 
 
 def _is_steady(first: Sample, middle: Sample, last: Sample) -> bool:

@@ -6,6 +6,7 @@ import socket
 import ssl
 import time
 from dataclasses import dataclass
+from itertools import pairwise
 
 from smartexp3d.measure.connection import Connection
 from smartexp3d.measure.counters import interface_counters
@@ -49,7 +50,7 @@ class Transfer:
         self._order = order
         self._limits = limits
         self._stopped = False
-        self._ceiling_mbps = math.inf  # near which our own buffer may be the limit
+        self._ceiling_mbps = math.inf
         self._body_offset = 0
         self._length_bytes: int | None = None
 
@@ -129,7 +130,9 @@ class Transfer:
         self._sample()
         if self.ran_out:
             connection.end_offset = connection.info.received_bytes
-        self._ceiling_mbps = connection.buffer_bytes / 2 / max(connection.rtt_s, 1e-6) / 125_000
+            if not self._limits.until_deadline:
+                self.progress.drop_tail()
+        self._ceiling_mbps = connection.ceiling_mbps
 
     def _has_seen_enough(self) -> bool:
         connection, limits = self._connection, self._limits
@@ -150,7 +153,12 @@ class Transfer:
             return True
         # Once the whole reply is on its way it is paid for, and may as well be measured.
         paid_for = connection.is_all_offered and silent_s < 0.1
-        return not paid_for and self.progress.is_enough(connection.wire_bytes, limits.enough_mbps)
+        # After a timeout a policer lets through what it saved up, which belongs to the pause.
+        recent = self.progress.samples[-4:]
+        is_catching_up = silent_s < 0.01 and any(b.at - a.at > 0.15 for a, b in pairwise(recent))
+        if paid_for or is_catching_up:
+            return False
+        return self.progress.is_enough(connection.wire_bytes, limits.enough_mbps)
 
     def _is_complete(self) -> bool:
         length_bytes = self._length_bytes
@@ -166,6 +174,7 @@ class Transfer:
         link_bytes = counters.received_bytes - connection.header_bytes * counters.received_packets
         sample = Sample(started, connection.arrived_bytes, link_bytes)
         self.progress.rtt_s = connection.rtt_s
+        self.progress.has_loss = connection.info.out_of_order_segments > 0
         # A reading that the scheduler interrupted belongs to no one moment.
         is_sharp = time.monotonic() - started < _SAMPLE_EVERY_S
         if len(samples) < 2 or (is_sharp and sample.own_bytes > samples[-1].own_bytes):
