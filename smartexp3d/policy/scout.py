@@ -1,42 +1,38 @@
 """Smart EXP3 with scouting: standby networks are measured while traffic stays put.
 
 The learner chooses between the network in use and the cold ones, by the paper's rules.
-Standby networks are asleep to it, and traffic goes to one only after a look.
+Standby networks are asleep to it: traffic goes to one only after a look.
 """
 
 from collections.abc import Mapping, Sequence
-from math import exp, inf, log, sqrt
 from random import Random
 
+from smartexp3d.policy.caution import Caution
 from smartexp3d.policy.draws import pick
+from smartexp3d.policy.lookout import Lookout
 from smartexp3d.policy.rates import check_rate
 from smartexp3d.policy.smart_exp3 import SmartExp3
-from smartexp3d.policy.tracking import Tracker, level_of
 from smartexp3d.policy.types import Decision, Reason, Situation
-
-_LEAST_LEAD = 0.04
-_DEVIATIONS = 1.5
-_FAR_BETTER = log(2.5)
-_LEAST_BOLDNESS = 1 / 16
 
 
 class Scout:
     def __init__(self, rng: Random, learner: SmartExp3) -> None:
         self._rng = rng
         self._learner = learner
-        self._tracker = Tracker()
+        self._lookout = Lookout()
+        self._caution = Caution(rng)
         self._networks: tuple[str, ...] = ()
         self._current: str | None = None
-        self._decision: Decision | None = None  # while it awaits its sample
-        self._home: str | None = None  # what traffic left, to try a cold network
+        self._pending: Decision | None = None  # until its sample comes
+        self._probabilities: Mapping[str, float] = {}
+        # What traffic left in order to try cold networks. The learner may go back to it unseen.
+        self._home: str | None = None
         self._is_trying_cold = False
-        self._boldness = 1.0
-        self._promise: tuple[str, float] | None = None
 
     def decide(self, situation: Situation) -> Decision:
         if situation.networks != self._networks:
             self._networks = situation.networks
-            self._tracker.keep_only(situation.networks)
+            self._lookout.keep_only(situation.networks)
         current = self._current if situation.current is None else situation.current
         awake = situation.awake()
         spares = [name for name in awake if name in situation.standby and name != current]
@@ -44,55 +40,45 @@ class Scout:
             decision = self._take_refuge(situation, spares)
         else:
             decision = self._ask_learner(situation, current, spares)
-        self._current = decision.network
-        self._decision = decision
+        self._pending = decision
+        self._probabilities = self._learner.probabilities()
+        up = [name for name in situation.networks if name in situation.standby or name == current]
+        if current in up and len(up) > 1:
+            self._probabilities = self._lookout.share_out(self._probabilities, up, current)
         return decision
 
     def observe(self, rate_mbps: float, scouted_mbps: float | None = None) -> str | None:
         if scouted_mbps is not None:
             check_rate(scouted_mbps)
         self._learner.observe(rate_mbps)
-        decision, self._decision = self._decision, None
+        decision, self._pending = self._pending, None
         if decision is None or decision.network is None:
             return None
+        self._current, scout = decision.network, decision.scout
         if not self._is_trying_cold:
             self._home = None
         self._is_trying_cold = False
-        self._tracker.slot += 1
-        self._tracker.add(decision.network, rate_mbps)
-        if self._promise and self._promise[0] == decision.network:
-            if level_of(rate_mbps) < self._promise[1] + log(0.8):
-                self._boldness = max(self._boldness / 4, _LEAST_BOLDNESS)
-            else:
-                self._boldness = min(self._boldness * 2, 1.0)
-        self._promise = None
-        if decision.scout is None or scouted_mbps is None:
+        own = self._lookout.used(self._current, rate_mbps)
+        self._caution.learn(self._current, own.latest_level)
+        if scout is None:
             return None
-        self._learner.overhear(decision.scout, scouted_mbps)
-        self._tracker.add(decision.scout, scouted_mbps)
-        own, other = (self._tracker.estimates[n] for n in (decision.network, decision.scout))
-        lead = other.level - own.level
-        if lead < _LEAST_LEAD + _DEVIATIONS * self._tracker.noise * sqrt(own.doubt + other.doubt):
-            return None
-        is_sure = lead >= _FAR_BETTER and self._boldness == 1
-        if not is_sure and self._rng.random() >= self._boldness * 3 * (1 - exp(-lead)):
-            return None
-        self._promise = decision.scout, other.level
-        self._current = decision.scout
-        return decision.scout
+        if scouted_mbps is not None:
+            self._learner.overhear(scout, scouted_mbps)
+        is_better = self._lookout.looked(scout, scouted_mbps, self._current)
+        if is_better and self._caution.dares(scout, self._lookout.estimates[scout], own):
+            self._current = scout
+            return scout
+        return None
 
     def probabilities(self) -> Mapping[str, float]:
-        return self._learner.probabilities()
+        return self._probabilities
 
     def _take_refuge(self, situation: Situation, spares: Sequence[str]) -> Decision:
-        """The network in use is lost or blocked: go to the best standby one."""
-        estimates = self._tracker.estimates
-        if known := [name for name in spares if name in estimates]:
-            refuge, reason = max(known, key=lambda name: estimates[name].level), Reason.GREEDY
-        elif self._decision and self._decision.network in spares:
-            refuge, reason = str(self._decision.network), Reason.EXPLORE
-        else:
-            refuge, reason = pick(self._rng, spares), Reason.EXPLORE
+        """The network in use is gone or blocked: go to the best standby one."""
+        refuge, reason = self._lookout.best(spares), Reason.GREEDY
+        if refuge is None:
+            chosen = self._pending.network if self._pending else None
+            refuge, reason = chosen if chosen in spares else pick(self._rng, spares), Reason.EXPLORE
         others = frozenset(situation.networks) - {refuge}
         decision = self._learner.decide(Situation(situation.networks, refuge, blocked=others))
         return decision._replace(reason=reason)
@@ -102,18 +88,13 @@ class Scout:
     ) -> Decision:
         asleep = situation.blocked.union(name for name in spares if name != self._home)
         decision = self._learner.decide(Situation(situation.networks, current, blocked=asleep))
-        if decision.network != current:
+        if current is None or decision.network != current:
             if decision.network not in situation.standby:
                 self._is_trying_cold = True
                 self._home = current if self._home is None else self._home
             return decision
-        if not spares:
-            return decision
-        reason = Reason.STAY if decision.reason is Reason.ONLY_NETWORK else decision.reason
-        return decision._replace(reason=reason, scout=max(spares, key=self._hope))
-
-    def _hope(self, network: str) -> float:
-        estimate = self._tracker.estimates.get(network)
-        if estimate is None:
-            return inf
-        return estimate.level + 0.3 * (self._tracker.slot - estimate.slot)
+        if decision.reason is Reason.ONLY_NETWORK and situation.standby - {current}:
+            decision = decision._replace(reason=Reason.STAY)
+        if spares:
+            decision = decision._replace(scout=self._lookout.next_look(spares, current))
+        return decision
