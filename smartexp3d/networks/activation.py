@@ -1,0 +1,191 @@
+"""Bringing up a cold network, and scanning for those in reach."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import suppress
+
+from smartexp3d.networks import findings
+from smartexp3d.networks.bus import (
+    ACTIVE,
+    DEVICE,
+    NM,
+    NM_PATH,
+    NO_OBJECT,
+    WIRELESS,
+    BusError,
+    uptime_s,
+)
+from smartexp3d.networks.devices import Device, DeviceState, Reason
+from smartexp3d.networks.inventory import Pairing
+from smartexp3d.networks.model import Kind, State, SwitchError
+from smartexp3d.networks.ranking import PENALTY
+from smartexp3d.networks.tracker import Tracker, View
+from smartexp3d.problems import ProblemError
+
+# NetworkManager lists a vanished access point for minutes, and drops the working link to try it.
+_FRESH_SIGHTING_S = 30.0
+# It may hold a request back for 8 s, and a scan while connected takes up to 13 s.
+_SCAN_TIMEOUT_S = 25.0
+_SCAN_RESULTS_S = 0.3  # the last sightings can follow the signal that the scan is over
+_PUT_BACK_TIMEOUT_S = 20.0
+# A link counts as up with one family ready, and is penalised until its first connectivity check.
+_ROUTE_TIMEOUT_S = 3.0
+_ACTIVATING, _ACTIVATED = 1, 2
+_FAILURES = {
+    4: "it could not be configured",
+    5: "it gave no address",
+    7: "its password is wrong or missing",
+    8: "its access point refused us; the password may be wrong",
+    11: "its access point did not answer",
+    17: "it gave no address",
+    53: "its access point is gone",
+}
+
+
+class Activator:
+    def __init__(self, tracker: Tracker) -> None:
+        self._tracker = tracker
+        self._lock = asyncio.Lock()
+        self._attempt: tuple[str, Pairing] | None = None  # our activation, and what it displaced
+
+    async def bring_up(self, network_id: str, timeout_s: float) -> None:
+        async with self._lock:
+            pairing = await self._check(network_id)
+            if pairing.is_active:
+                await self._wait_until_up(pairing.device, pairing.device.activation_path, timeout_s)
+            else:
+                await self._displace(pairing, timeout_s)
+            await self._tracker.wait_for(
+                lambda view: _has_route(view, network_id), _ROUTE_TIMEOUT_S
+            )
+
+    async def abandon(self) -> None:
+        """Go back from an activation that was cancelled half way. Does not wait for that."""
+        if self._attempt and self._state_of(self._attempt[0]) != _ACTIVATED:
+            with suppress(SwitchError):
+                await self._put_back(*self._attempt)
+
+    async def scan(self, devices: Sequence[Device]) -> None:
+        started_at_s, radios = uptime_s(), []
+        for device in devices:
+            # A hotspot's clients would be cut off while its radio is on other channels.
+            if device.kind is Kind.WIFI and (device.is_uplink or not device.activation):
+                try:
+                    await self._tracker.bus.call(device.path, WIRELESS, "RequestScan", "a{sv}", {})
+                except BusError as error:
+                    if error.is_denial:
+                        raise ProblemError(findings.denied("scan for WiFi networks")) from None
+                else:
+                    radios.append(device)
+        if not radios:
+            return
+
+        def is_done(radio: Device) -> bool:
+            last_scan_ms = self._tracker.bus.get(radio.path, WIRELESS).get("LastScan")
+            return last_scan_ms is None or last_scan_ms / 1000 > started_at_s
+
+        await self._tracker.wait_for(lambda _: all(map(is_done, radios)), _SCAN_TIMEOUT_S)
+        await asyncio.sleep(_SCAN_RESULTS_S)
+        for radio in filter(is_done, radios):
+            self._tracker.inventory.note_scan(radio, started_at_s)
+        await self._tracker.refresh()
+
+    async def _check(self, network_id: str) -> Pairing:
+        pairing = _allowed(await self._tracker.refresh(), network_id)
+        seen_at_s = None if pairing.is_active else pairing.seen_at_s
+        if seen_at_s is not None and uptime_s() - seen_at_s > _FRESH_SIGHTING_S:
+            await self.scan([pairing.device])
+            return _allowed(self._tracker.view, network_id)
+        return pairing
+
+    async def _displace(self, pairing: Pairing, timeout_s: float) -> None:
+        view = self._tracker.view
+        neighbours = (each for each in view.networks if each.device == pairing.device.name)
+        previous = next(
+            (view.pairings[n.id] for n in neighbours if n.state is not State.COLD), None
+        )
+        path = await self._activate(pairing)
+        self._attempt = (path, previous) if previous else None
+        try:
+            await self._wait_until_up(pairing.device, path, timeout_s)
+        except SwitchError:
+            # With nothing to go back to, NetworkManager is left to give up by itself: to
+            # deactivate the profile would block its autoconnect.
+            with suppress(SwitchError):
+                if previous and (way_back := await self._put_back(path, previous)):
+                    await self._wait_until_up(previous.device, way_back, _PUT_BACK_TIMEOUT_S)
+            raise
+        self._attempt = None
+
+    async def _put_back(self, failed_path: str, previous: Pairing) -> str | None:
+        """Returns the activation to wait for. None if a person has stepped in meanwhile."""
+        self._attempt = None
+        view, intent = await self._tracker.refresh(), self._tracker.intent
+        device = next((each for each in view.devices if each.path == previous.device.path), None)
+        if device is None or device.path in intent.taken_over:
+            return None
+        activation = device.activation
+        is_over = self._state_of(failed_path) != _ACTIVATING
+        if is_over and activation and activation.offer.path == previous.offer.path:
+            return activation.path  # autoconnect was quicker, or it never went down
+        return await self._activate(previous)
+
+    async def _activate(self, pairing: Pairing) -> str:
+        intent, device = self._tracker.intent, pairing.device
+        intent.taken_over.discard(device.path)
+        intent.requesting = (device.path, pairing.offer.path)
+        try:
+            (path,) = await self._tracker.bus.call(
+                NM_PATH, NM, "ActivateConnection", "ooo", pairing.offer.path, device.path, NO_OBJECT
+            )
+            intent.claim(path)
+        except BusError as error:
+            if error.is_denial:
+                raise ProblemError(findings.denied("activate a network")) from None
+            # Its text would name the profile.
+            raise SwitchError(f"NetworkManager refused it ({error.name or error})") from None
+        finally:
+            intent.requesting = None
+        return str(path)
+
+    async def _wait_until_up(self, device: Device, path: str, timeout_s: float) -> None:
+        def is_settled(_: View) -> bool:
+            # To wait longer would leave a password dialog on the user's screen.
+            state = tuple(self._tracker.bus.get(device.path, DEVICE).get("StateReason", ()))
+            is_asking = state == (DeviceState.NEED_AUTH, Reason.SUPPLICANT_DISCONNECT)
+            return is_asking or self._state_of(path) != _ACTIVATING
+
+        in_time = await self._tracker.wait_for(is_settled, timeout_s)
+        await self._tracker.refresh()
+        if self._state_of(path) == _ACTIVATED:
+            return
+        if not in_time:
+            raise SwitchError(f"it did not come up within {timeout_s:g} s")
+        if device.path in self._tracker.intent.taken_over:
+            raise SwitchError("somebody chose otherwise meanwhile")
+        reason = self._tracker.intent.last_failure.get(device.path, 0)
+        raise SwitchError(
+            _FAILURES.get(reason, f"it failed, with NetworkManager's reason {reason}")
+        )
+
+    def _state_of(self, activation_path: str) -> int | None:
+        """None once it is gone. One that waits its turn counts as activating."""
+        state: int | None = self._tracker.bus.get(activation_path, ACTIVE).get("State")
+        return _ACTIVATING if state == 0 else state
+
+
+def _allowed(view: View, network_id: str) -> Pairing:
+    network = view.network(network_id)
+    if network is None:
+        raise SwitchError("NetworkManager is away" if view.outage else "it is out of reach")
+    if network.skip:
+        raise SwitchError(network.skip.reason)
+    return view.pairings[network_id]
+
+
+def _has_route(view: View, network_id: str) -> bool:
+    network = view.network(network_id)
+    if network is None:
+        return True
+    route = view.kernel.default_on(network.ip_interface, 4)
+    return route is not None and route.metric < PENALTY

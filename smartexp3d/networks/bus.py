@@ -1,0 +1,188 @@
+"""The system bus, and a copy of NetworkManager's objects that its signals keep current."""
+
+import asyncio
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from dbus_fast import BusType, Message, MessageFlag, MessageType, Variant
+from dbus_fast.aio import MessageBus
+
+NM = "org.freedesktop.NetworkManager"
+NM_PATH = "/org/freedesktop/NetworkManager"
+DEVICE = f"{NM}.Device"
+WIRED = f"{DEVICE}.Wired"
+WIRELESS = f"{DEVICE}.Wireless"
+ACCESS_POINT = f"{NM}.AccessPoint"
+ACTIVE = f"{NM}.Connection.Active"
+PROFILE = f"{NM}.Settings.Connection"
+LOGIND = "org.freedesktop.login1"
+LOGIND_PATH = "/org/freedesktop/login1"
+DBUS = "org.freedesktop.DBus"
+PROPERTIES = f"{DBUS}.Properties"
+NO_OBJECT = "/"
+
+Properties = Mapping[str, Any]
+
+_OBJECT_MANAGER = f"{DBUS}.ObjectManager"
+_TIMEOUT_S = 10.0
+_MATCHES = (
+    f"sender='{NM}'",
+    f"sender='{LOGIND}',member='PrepareForSleep'",
+    *(f"sender='{DBUS}',member='NameOwnerChanged',arg0='{name}'" for name in (NM, LOGIND)),
+)
+
+
+class BusError(Exception):
+    """A call failed. `name` is the last word of the D-Bus error's name, if it has one."""
+
+    def __init__(self, text: str, name: str = "") -> None:
+        super().__init__(text)
+        self.name = name
+
+    @property
+    def is_denial(self) -> bool:
+        return self.name in ("PermissionDenied", "AccessDenied")
+
+
+def plain(value: Any) -> Any:
+    """The same value, with every variant unwrapped."""
+    if isinstance(value, Variant):
+        return plain(value.value)
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [plain(item) for item in value]
+    return value
+
+
+def uptime_s() -> float:
+    """The clock of NetworkManager's LastScan and LastSeen. It runs on during suspend."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
+class Bus:
+    """`on_signal` hears NetworkManager and logind. `on_change` says the copy may have changed."""
+
+    def __init__(self, on_signal: Callable[[Message], None], on_change: Callable[[], None]) -> None:
+        self._on_signal = on_signal
+        self._on_change = on_change
+        self._bus: MessageBus | None = None
+        self._watcher: asyncio.Task[None] | None = None
+        self._owners: dict[str, str] = {}
+        self._objects: dict[str, dict[str, dict[str, Any]]] = {}
+        self._backlog: list[Message] | None = None
+
+    @property
+    def is_loaded(self) -> bool:
+        return bool(self.get(NM_PATH, NM))
+
+    def get(self, path: str, interface: str) -> Properties:
+        """An object's properties. Empty if it is gone."""
+        return self._objects.get(path, {}).get(interface, {})
+
+    async def load(self) -> None:
+        """Connect if need be, and copy NetworkManager's objects afresh. Raises BusError."""
+        if self._bus is None:
+            await self._connect()
+        if not self._owners.get(NM):
+            raise BusError("it is not running")
+        # A signal can be handled before we get to the reply that came ahead of it.
+        backlog: list[Message] = []
+        self._backlog = backlog
+        try:
+            (objects,) = await self.call("/org/freedesktop", _OBJECT_MANAGER, "GetManagedObjects")
+        finally:
+            self._backlog = None
+        self._objects = plain(objects) if self._owners.get(NM) else {}
+        for message in backlog:
+            self._copy(message)
+        if not self.is_loaded:
+            raise BusError("it is still starting")
+
+    async def call(
+        self, path: str, interface: str, member: str, signature: str = "", *body: Any, to: str = NM
+    ) -> list[Any]:
+        if self._bus is None:
+            raise BusError("the system bus is not running")
+        # A service that the owner has stopped must stay stopped.
+        flags = MessageFlag.NO_AUTOSTART
+        message = Message(
+            to, path, interface, member, flags=flags, signature=signature, body=list(body)
+        )
+        try:
+            async with asyncio.timeout(_TIMEOUT_S):
+                reply = await self._bus.call(message)
+        except TimeoutError:
+            raise BusError("it does not answer") from None
+        except (OSError, EOFError):
+            reply = None
+        if reply is None:
+            raise BusError("the system bus went away")
+        if reply.message_type is MessageType.ERROR:
+            name = (reply.error_name or "").rpartition(".")[2]
+            raise BusError(str(reply.body[0]) if reply.body else name, name)
+        return list(reply.body)
+
+    async def close(self) -> None:
+        if self._bus is not None:
+            self._bus.disconnect()
+        if self._watcher is not None:
+            await self._watcher
+
+    async def _connect(self) -> None:
+        try:
+            async with asyncio.timeout(_TIMEOUT_S):
+                bus = await MessageBus(bus_type=BusType.SYSTEM).connect()
+        except Exception as error:  # the library documents no narrower type
+            cause = getattr(error, "strerror", None) or str(error) or "no answer"
+            raise BusError(f"there is no system bus ({cause})") from None
+        self._bus = bus
+        self._watcher = asyncio.create_task(self._watch(bus))
+        bus.add_message_handler(self._receive)
+        try:
+            for match in _MATCHES:
+                await self._ask_bus("AddMatch", f"type='signal',{match}")
+        except BusError:
+            await self.close()
+            raise
+        for name in (NM, LOGIND):
+            with suppress(BusError):
+                self._owners.setdefault(name, *await self._ask_bus("GetNameOwner", name))
+
+    async def _ask_bus(self, member: str, argument: str) -> list[Any]:
+        return await self.call("/org/freedesktop/DBus", DBUS, member, "s", argument, to=DBUS)
+
+    async def _watch(self, bus: MessageBus) -> None:
+        with suppress(Exception):  # why it ended makes no difference
+            await bus.wait_for_disconnect()  # type: ignore[no-untyped-call]
+        self._bus, self._owners, self._objects = None, {}, {}
+        self._on_change()
+
+    def _receive(self, message: Message) -> None:
+        if message.message_type is not MessageType.SIGNAL:
+            return
+        if message.sender == DBUS and message.member == "NameOwnerChanged":
+            name, _, self._owners[name] = message.body
+            if name == NM:
+                self._objects = {}
+                self._on_change()
+        # Any user can address a signal to us, past our match rules.
+        elif message.sender in self._owners.values():
+            if self._backlog is not None:
+                self._backlog.append(message)
+            elif self._objects:
+                self._copy(message)
+            self._on_signal(message)
+            self._on_change()
+
+    def _copy(self, message: Message) -> None:
+        if message.member == "PropertiesChanged" and message.interface == PROPERTIES:
+            interface, changed, _ = message.body
+            self._objects.get(message.path or "", {}).get(interface, {}).update(plain(changed))
+        elif message.member == "InterfacesAdded":
+            path, interfaces = message.body
+            self._objects.setdefault(path, {}).update(plain(interfaces))
+        elif message.member == "InterfacesRemoved":
+            self._objects.pop(message.body[0], None)

@@ -1,0 +1,236 @@
+"""NetworkManager's devices that can reach the internet, with the profiles that fit each."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import IntEnum
+from ipaddress import IPv6Address
+from pathlib import Path
+
+from smartexp3d.networks.bus import (
+    ACCESS_POINT,
+    ACTIVE,
+    DEVICE,
+    NM,
+    NM_PATH,
+    NO_OBJECT,
+    PROFILE,
+    WIRED,
+    WIRELESS,
+    Bus,
+    BusError,
+    Properties,
+    plain,
+)
+from smartexp3d.networks.hardware import Hardware, find_usb, identify
+from smartexp3d.networks.model import Kind, Skip
+from smartexp3d.networks.profiles import PRIVATE, Profile, parse_profile
+
+
+class DeviceState(IntEnum):
+    DISCONNECTED = 30
+    NEED_AUTH = 60
+    ACTIVATED = 100
+    DEACTIVATING = 110
+    FAILED = 120
+
+
+class Reason(IntEnum):
+    """Why a device entered its state."""
+
+    SUPPLICANT_DISCONNECT = 8
+    USER_REQUESTED = 39
+    NEW_ACTIVATION = 60
+
+
+EXTERNAL = Skip("it was set up outside NetworkManager")
+
+_KINDS = {1: Kind.ETHERNET, 2: Kind.WIFI, 5: Kind.BLUETOOTH, 8: Kind.MODEM, 20: Kind.ETHERNET}
+_RADIO_SWITCHES = {Kind.WIFI: "WirelessEnabled", Kind.MODEM: "WwanEnabled"}
+_METERED_YES = (1, 3)
+_CONNECTIVITY_FULL = 4
+_PROFILE_IS_GENERATED = 0x2
+_BOUND_TO_VISIBILITY, _IS_EXTERNAL = 0x40, 0x80
+
+
+@dataclass(frozen=True, slots=True)
+class Offer:
+    """A profile that fits a device."""
+
+    path: str
+    profile: Profile
+    is_generated: bool  # NetworkManager made it up, and will make up another
+    is_readable: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class Activation:
+    path: str
+    offer: Offer
+    role: Skip | None  # why it is none of our business
+    asked_by_root: bool  # rather than by autoconnect or another user, which look alike
+
+
+@dataclass(frozen=True, slots=True)
+class AccessPoint:
+    ssid: bytes
+    signal_percent: int
+    seen_at_s: float
+
+
+@dataclass(frozen=True, slots=True)
+class Device:
+    path: str
+    name: str
+    ip_interface: str
+    kind: Kind
+    hardware: Hardware
+    state: int
+    reason: int
+    offers: tuple[Offer, ...]
+    activation: Activation | None = None
+    may_autoconnect: bool = True
+    flagged_metered: bool = False
+    failing_families: frozenset[int] = frozenset()  # in NetworkManager's connectivity check
+    dns_servers: tuple[str, ...] = ()
+    access_points: tuple[AccessPoint, ...] = ()
+    scanned_at_s: float | None = None
+
+    @property
+    def activation_path(self) -> str:
+        return self.activation.path if self.activation else NO_OBJECT
+
+    @property
+    def is_uplink(self) -> bool:
+        """Whether it is up, or nearly, with a profile that we may route through."""
+        return self.activation is not None and self.activation.role is None
+
+    @property
+    def can_reapply(self) -> bool:
+        """A Reapply discards the addresses that a modem or PPP gave, and nothing renews them."""
+        if self.activation is None or not self.activation.offer.is_readable:
+            return False
+        return self.kind is not Kind.MODEM and not self.ip_interface.startswith("ppp")
+
+
+class DeviceReader:
+    """Reads devices from the bus's copy. Profiles and hardware are looked up once and kept."""
+
+    def __init__(self, bus: Bus) -> None:
+        self._bus = bus
+        self._profiles: dict[str, Profile | None] = {}  # None: we may not read it
+        self._hardware: dict[str, Hardware] = {}
+
+    def forget_profile(self, path: str) -> None:
+        self._profiles.pop(path, None)
+
+    def forget_all(self) -> None:
+        """Paths mean something else after NetworkManager restarts."""
+        self._profiles.clear()
+        self._hardware.clear()
+
+    async def read(self) -> list[Device]:
+        while missing := self._wanted_profiles() - self._profiles.keys():
+            for path in missing:
+                await self._load_profile(path)
+        self._profiles = {path: self._profiles[path] for path in self._wanted_profiles()}
+        devices = [self._read_device(path) for path in self._device_paths()]
+        self._hardware = {device.path: device.hardware for device in devices}
+        return [device for device in devices if device.offers]
+
+    def _device_paths(self) -> list[str]:
+        manager = self._bus.get(NM_PATH, NM)
+        return [
+            path
+            for path in manager.get("Devices", ())
+            if (kind := _KINDS.get(self._bus.get(path, DEVICE).get("DeviceType", 0)))
+            and self._bus.get(path, DEVICE)["State"] >= DeviceState.DISCONNECTED
+            and manager.get(_RADIO_SWITCHES.get(kind, "NetworkingEnabled"))
+        ]
+
+    def _wanted_profiles(self) -> set[str]:
+        devices = (self._bus.get(path, DEVICE) for path in self._device_paths())
+        return {path for device in devices for path in self._profile_paths(device)}
+
+    def _profile_paths(self, device: Properties) -> Iterable[str]:
+        active = self._bus.get(device["ActiveConnection"], ACTIVE).get("Connection", NO_OBJECT)
+        return sorted({active, *device["AvailableConnections"]} - {NO_OBJECT})
+
+    async def _load_profile(self, path: str) -> None:
+        try:
+            (settings,) = await self._bus.call(path, PROFILE, "GetSettings")
+        except BusError as error:
+            if not error.name:
+                raise
+            self._profiles[path] = None
+        else:
+            self._profiles[path] = parse_profile(plain(settings))
+
+    def _read_device(self, path: str) -> Device:
+        device, radio = self._bus.get(path, DEVICE), self._bus.get(path, WIRELESS)
+        hardware = self._hardware.get(path) or identify(
+            find_usb(Path(device["Udi"])) if device["Udi"].startswith("/sys/") else None,
+            driver=device["Driver"],
+            port=device.get("Path", ""),
+            permanent_mac=(radio or self._bus.get(path, WIRED)).get("PermHwAddress", ""),
+        )
+        active = self._bus.get(device["ActiveConnection"], ACTIVE)
+        offers = {
+            profile_path: offer
+            for profile_path in self._profile_paths(device)
+            if (offer := self._read_offer(profile_path, active))
+        }
+        activation = None
+        offer = offers.get(active.get("Connection", NO_OBJECT))
+        if offer and DeviceState.DISCONNECTED < device["State"] <= DeviceState.ACTIVATED:
+            is_external = active["StateFlags"] & _IS_EXTERNAL
+            activation = Activation(
+                path=device["ActiveConnection"],
+                offer=offer,
+                role=EXTERNAL if is_external else offer.profile.role,
+                asked_by_root=not active["StateFlags"] & (_BOUND_TO_VISIBILITY | _IS_EXTERNAL),
+            )
+        points = (self._bus.get(point, ACCESS_POINT) for point in radio.get("AccessPoints", ()))
+        return Device(
+            path=path,
+            name=device["Interface"],
+            ip_interface=device["IpInterface"] or device["Interface"],
+            kind=Kind.TETHER if hardware.is_phone else _KINDS[device["DeviceType"]],
+            hardware=hardware,
+            state=device["State"],
+            reason=device["StateReason"][1],
+            offers=tuple(offers.values()),
+            activation=activation,
+            may_autoconnect=device["Autoconnect"],
+            flagged_metered=device["Metered"] in _METERED_YES,
+            failing_families=frozenset(
+                family
+                for family in (4, 6)
+                if device[f"Ip{family}Connectivity"] != _CONNECTIVITY_FULL
+            ),
+            dns_servers=self._read_dns_servers(device),
+            access_points=tuple(
+                AccessPoint(bytes(point["Ssid"]), point["Strength"], point["LastSeen"])
+                for point in points
+                if point
+            ),
+            scanned_at_s=radio["LastScan"] / 1000 if radio.get("LastScan", -1) > 0 else None,
+        )
+
+    def _read_offer(self, path: str, active: Properties) -> Offer | None:
+        profile = self._profiles[path]
+        if profile is None and active.get("Connection") == path:
+            # All that we may know of another user's profile is what its activation shows.
+            ssid = self._bus.get(active["SpecificObject"], ACCESS_POINT).get("Ssid")
+            profile = Profile(active["Uuid"], active["Id"], ssid and bytes(ssid), locked=PRIVATE)
+        if profile is None:
+            return None
+        flags = self._bus.get(path, PROFILE).get("Flags", 0)
+        return Offer(path, profile, bool(flags & _PROFILE_IS_GENERATED), bool(self._profiles[path]))
+
+    def _read_dns_servers(self, device: Properties) -> tuple[str, ...]:
+        ipv4 = self._bus.get(device["Ip4Config"], f"{NM}.IP4Config").get("NameserverData", ())
+        ipv6 = self._bus.get(device["Ip6Config"], f"{NM}.IP6Config").get("Nameservers", ())
+        return (
+            *(server["address"] for server in ipv4),
+            *(str(IPv6Address(bytes(server))) for server in ipv6),
+        )

@@ -1,0 +1,79 @@
+"""Telling what a person did from what autoconnect or we did. NetworkManager does not say."""
+
+from collections import deque
+from collections.abc import Collection
+
+from smartexp3d.networks.devices import DeviceState, Reason
+from smartexp3d.networks.inventory import Pairing
+
+
+class Intent:
+    def __init__(self) -> None:
+        self.dismissed: set[str] = set()  # ids of networks that a person disconnected
+        self.requesting: tuple[str, str] | None = None  # device and profile of our call in flight
+        self.taken_over: set[str] = set()  # devices that a person has acted on since we last did
+        self.last_failure: dict[str, int] = {}  # by device; the next state overwrites the reason
+        self._ours: deque[str] = deque(maxlen=16)
+        self._seen: dict[str, str] | None = None  # each device's activation at the last look
+        self._active_ids: dict[str, str] = {}
+        self._displaced: set[str] = set()
+        self._blocked: set[str] = set()  # ids that autoconnect would not have brought up
+
+    def start_over(self) -> None:
+        """Whatever is active at the next look was not chosen just now."""
+        self._ours.clear()
+        self._displaced.clear()
+        self.taken_over.clear()
+        self.last_failure.clear()
+        self._seen = None
+
+    def claim(self, activation_path: str) -> None:
+        self._ours.append(activation_path)
+
+    def note_state(self, device_path: str, state: int, reason: int) -> None:
+        if reason == Reason.NEW_ACTIVATION:
+            self._displaced.add(device_path)
+        elif state in (DeviceState.FAILED, DeviceState.NEED_AUTH):
+            self.last_failure[device_path] = reason
+            if state == DeviceState.FAILED:
+                self._displaced.discard(device_path)  # autoconnect comes next
+        elif (state, reason) == (DeviceState.DEACTIVATING, Reason.USER_REQUESTED):
+            self.taken_over.add(device_path)
+            if device_path in self._active_ids:
+                self.dismissed.add(self._active_ids[device_path])
+
+    def new_choices(self, pairings: Collection[Pairing]) -> list[str]:
+        """The ids of the networks that a person has activated since the last call."""
+        choices, seen = [], {}
+        for pairing in pairings:
+            device = pairing.device
+            if not pairing.is_active or device.activation is None:
+                continue
+            seen[device.path] = device.activation.path
+            if self._seen is None or self._seen.get(device.path) != device.activation.path:
+                if self._seen is not None and self._is_by_hand(pairing):
+                    choices.append(pairing.id)
+                    self.taken_over.add(device.path)
+                self._displaced.discard(device.path)
+                self.dismissed.discard(pairing.id)
+        self._seen = seen
+        self._active_ids = {each.device.path: each.id for each in pairings if each.is_active}
+        self.dismissed &= {pairing.id for pairing in pairings}
+        present = {pairing.device.path for pairing in pairings}
+        self.taken_over &= present
+        self.last_failure = {k: reason for k, reason in self.last_failure.items() if k in present}
+        self._blocked = {pairing.id for pairing in pairings if not pairing.device.may_autoconnect}
+        return choices
+
+    def _is_by_hand(self, pairing: Pairing) -> bool:
+        device, activation = pairing.device, pairing.device.activation
+        if activation is None or activation.role or activation.path in self._ours:
+            return False
+        if self.requesting == (device.path, pairing.offer.path):
+            return False
+        return (
+            activation.asked_by_root
+            or device.path in self._displaced  # autoconnect never displaces anything
+            or not pairing.offer.profile.autoconnect
+            or pairing.id in self.dismissed | self._blocked
+        )

@@ -1,0 +1,191 @@
+"""`Networks` on a real NetworkManager."""
+
+import asyncio
+import re
+from collections.abc import Callable, Collection
+from contextlib import suppress
+
+from smartexp3d.networks import findings, host, sockets, tables
+from smartexp3d.networks.activation import Activator
+from smartexp3d.networks.bus import NM, NM_PATH, BusError, uptime_s
+from smartexp3d.networks.model import Changed, Event, Snapshot, State, UserChose
+from smartexp3d.networks.switcher import Switcher
+from smartexp3d.networks.tables import Installer
+from smartexp3d.networks.tracker import Tracker, View
+from smartexp3d.problems import Problem, ProblemError
+
+OLDEST_VERSION = (1, 42)  # the first whose Reapply can spare other people's routes
+NETWORK_CONTROL = f"{NM}.network-control"
+
+
+class NetworkManagerNetworks:
+    """With `observe`, it only looks: calls that would change something do nothing."""
+
+    def __init__(self, *, observe: bool = False) -> None:
+        self._observe = observe
+        self._may_route = host.has_net_admin()
+        self._tracker = Tracker(self._on_view, self._on_event)
+        self._switcher = Switcher(self._tracker, may_route=self._may_route)
+        self._activator = Activator(self._tracker)
+        self._installer = Installer()
+        self._addresses = sockets.AddressBook()
+        self._listener: Callable[[Event], None] | None = None
+        self._keeper: asyncio.Task[None] | None = None
+        self._snapshot = Snapshot(connected=False)
+
+    async def start(self, listener: Callable[[Event], None]) -> None:
+        try:
+            await self._tracker.start()
+            await self._check_requirements()
+            if not self._observe:
+                await self._switcher.release()
+                self._keeper = asyncio.create_task(self._switcher.keep())
+                await self._tracker.refresh()
+        except BaseException:
+            await self._tracker.close()
+            raise
+        self._listener = listener
+
+    def snapshot(self) -> Snapshot:
+        return self._snapshot
+
+    async def bring_up(self, network_id: str, timeout_s: float) -> None:
+        if self._observe:
+            return
+        view = await self._tracker.refresh()
+        in_use = next((each for each in view.networks if each.state is State.IN_USE), None)
+        target = view.network(network_id)
+        stays = in_use.id if in_use and target and in_use.device != target.device else None
+        if stays:
+            self._switcher.hold(stays)
+        await self._activator.bring_up(network_id, timeout_s)
+        if stays:
+            await self._switcher.settle()
+
+    async def use(self, network_id: str, *, urgent: bool = False) -> None:
+        if not self._observe:
+            await self._switcher.use(network_id, urgent=urgent)
+
+    async def release(self) -> None:
+        if not self._observe:
+            await self._switcher.release()
+
+    async def reset_connections(self, network_id: str) -> None:
+        if self._may_route and not self._observe:
+            await self._tracker.refresh()
+            await sockets.reset_connections(self._addresses.of(network_id))
+
+    async def scan(self) -> None:
+        if not self._observe:
+            await self._activator.scan(self._tracker.view.devices)
+
+    def seconds_since_scan(self, network_id: str) -> float | None:
+        pairing = self._tracker.view.pairings.get(network_id)
+        if pairing is None or pairing.device.scanned_at_s is None:
+            return None
+        return max(0.0, uptime_s() - pairing.device.scanned_at_s)
+
+    async def on_battery(self) -> bool:
+        # Some embedded controllers take a tenth of a second to answer.
+        return await asyncio.to_thread(host.on_battery)
+
+    async def local_user_present(self) -> bool:
+        return await host.local_user_present(self._tracker.bus)
+
+    async def close(self) -> None:
+        keeper, self._listener = self._keeper, None
+        try:
+            if keeper is not None:
+                keeper.cancel()
+                await asyncio.wait([keeper])
+                with suppress(ProblemError):
+                    await self._activator.abandon()
+                with suppress(ProblemError):
+                    await self._switcher.release()
+        finally:
+            self._keeper = None
+            await self._tracker.close()
+            if keeper is not None and self._may_route:
+                await tables.remove_all()
+
+    async def _check_requirements(self) -> None:
+        bus = self._tracker.bus
+        if outage := self._tracker.view.outage:
+            raise ProblemError(outage)
+        version = bus.get(NM_PATH, NM).get("Version", "")
+        if tuple(map(int, re.findall(r"\d+", version)[:2])) < OLDEST_VERSION:
+            raise ProblemError(findings.too_old(version, ".".join(map(str, OLDEST_VERSION))))
+        if self._observe:
+            return
+        try:
+            (permissions,) = await bus.call(NM_PATH, NM, "GetPermissions")
+        except BusError as error:
+            raise ProblemError(findings.unavailable(str(error))) from None
+        if permissions.get(NETWORK_CONTROL) != "yes":
+            raise ProblemError(findings.denied("control networks"))
+
+    async def _on_view(self, view: View) -> None:
+        self._addresses.note(view.networks)
+        self._publish(view)
+        if self._keeper is not None and self._may_route:
+            wanted = self._switcher.additions(view)
+            if view.tunnel is None:
+                wanted += tables.link_tables(view.kernel, view.uplinks)
+            if await self._installer.install(wanted, view.kernel):
+                self._tracker.distrust_kernel()
+            self._publish(view)
+        self._switcher.notice()
+
+    def _on_event(self, event: Event) -> None:
+        if isinstance(event, UserChose):
+            self._switcher.forget_choice()
+        if self._listener is not None:
+            self._listener(event)
+
+    def _publish(self, view: View) -> None:
+        has_rules = self._may_route and view.tunnel is None and not self._installer.error
+        unruled = tables.links_sharing_an_address(view.kernel, view.uplinks)
+        problems = [view.outage, self._tracker.fault, *self._switcher.problems(view)]
+        if self._installer.error:
+            problems.append(findings.rules_refused(self._installer.error))
+        elif not (self._may_route or self._observe):
+            problems.append(findings.NO_NET_ADMIN)
+        problems += _rp_filter_problems(view, unruled if has_rules else view.uplinks)
+        snapshot = Snapshot(
+            networks=view.networks,
+            connected=view.outage is None,
+            vpn=view.tunnel.interface if view.tunnel else None,
+            keeps_connections=has_rules and not unruled,
+            problems=tuple(filter(None, problems)),
+        )
+        if snapshot != self._snapshot:
+            self._snapshot = snapshot
+            self._on_event(Changed())
+
+
+async def clean_up() -> None:
+    """Undo what a killed daemon left. Raises ProblemError if that is not permitted."""
+    may_route = host.has_net_admin()
+
+    async def ignore(_: View) -> None: ...
+
+    tracker = Tracker(ignore, lambda _: None)
+    try:
+        await tracker.start()
+        await Switcher(tracker, may_route=may_route).release()
+    finally:
+        await tracker.close()
+        if may_route:
+            await tables.remove_all()
+
+
+def _rp_filter_problems(view: View, unruled: Collection[str]) -> list[Problem]:
+    """A source rule satisfies a strict filter. Without one, only the link in use passes."""
+    return [
+        findings.strict_rp_filter(network.ip_interface, network.id)
+        for network in view.networks
+        if network.state is State.STANDBY
+        and network.skip is None
+        and network.ip_interface in unruled
+        and host.has_strict_rp_filter(network.ip_interface)
+    ]

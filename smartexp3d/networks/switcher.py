@@ -1,0 +1,304 @@
+"""Moving the default route between links that are up, keeping it there, and letting go."""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import dataclass
+
+from smartexp3d.networks import iproute, overrides, routing, sockets, tables
+from smartexp3d.networks.bus import BusError
+from smartexp3d.networks.contest import Contest
+from smartexp3d.networks.kernel import Route
+from smartexp3d.networks.model import SwitchError
+from smartexp3d.networks.ranking import Metrics, Plan
+from smartexp3d.networks.tables import Additions
+from smartexp3d.networks.tracker import Tracker, View
+from smartexp3d.problems import Problem, ProblemError
+
+# A Reapply shows in the kernel within about 100 ms. This allows for a busy Raspberry Pi.
+_CONFIRM_S = 2.0
+# How long DNS and the desktop's icon may lag behind the route for the sake of IPv6 connections,
+# and how often we look whether those have ended.
+STEER_FOR_S = 600.0
+STEER_RECHECK_S = 20.0
+
+
+@dataclass(slots=True)
+class _Choice:
+    network_id: str
+    stops_ipv6: bool = False
+    steer_until: float | None = None  # set while a route of our own stands in for the Reapply
+
+
+class Switcher:
+    def __init__(self, tracker: Tracker, *, may_route: bool) -> None:
+        self._tracker = tracker
+        self._may_route = may_route
+        self._lock = asyncio.Lock()
+        self._news = asyncio.Event()
+        self._choice: _Choice | None = None
+        self._refused: str | None = None
+        self._own_metrics: dict[str, Metrics] = {}  # by activation, for the links that we changed
+        self._session = 0
+        self._situation: object = None
+        self._leftovers: list[Route] = []
+
+    def notice(self) -> None:
+        """There is a new view."""
+        self._news.set()
+
+    def forget_choice(self) -> None:
+        self._choice = self._situation = None
+        self._tracker.distrust_kernel()
+
+    def hold(self, network_id: str) -> None:
+        """Keep the route on the link in use when another comes up."""
+        if self._choice is None or self._choice.network_id != network_id:
+            self._choice = _Choice(network_id)
+
+    async def settle(self) -> None:
+        """Do now what `keep` would do in a moment."""
+        async with self._lock:
+            with suppress(SwitchError):
+                await self._keep_up(is_due=False)
+
+    def additions(self, view: View) -> Additions:
+        """The routes of our own that the choice calls for."""
+        choice, contest = self._choice, Contest(view, self._own_metrics)
+        name = self._link_of(view, choice.network_id) if choice else None
+        if choice is None or name not in contest.links or name is None or view.tunnel:
+            return Additions()
+        additions, in_use = Additions(), contest.leader
+        if choice.steer_until is not None and self._can_steer(contest, name, choice.network_id):
+            additions, in_use = tables.steering(view.kernel, name), name
+        if choice.stops_ipv6 and in_use == name:
+            additions += tables.ipv6_stop(view.kernel, name, view.uplinks)
+        return additions
+
+    def problems(self, view: View) -> list[Problem]:
+        contest = Contest(view, self._own_metrics)
+        wanted = dict.fromkeys((self._choice.network_id if self._choice else None, self._refused))
+        return [
+            problem
+            for network_id in filter(None, wanted)
+            if (name := self._link_of(view, network_id)) and name in contest.links
+            if (problem := contest.obstacle(name, network_id))
+        ]
+
+    async def use(self, network_id: str, *, urgent: bool) -> None:
+        async with self._lock:
+            await self._tidy()
+            previous = self._choice
+            try:
+                await self._move(network_id, urgent=urgent)
+            except (SwitchError, ProblemError):
+                self._choice, self._situation = previous, None
+                raise
+            finally:
+                await self._tracker.refresh()
+            view = self._tracker.view
+            if view.anchor not in (None, self._link_of(view, network_id)):
+                raise SwitchError(f"the VPN stays on {view.anchor} until it reconnects")
+
+    async def release(self) -> None:
+        async with self._lock:
+            self._choice = self._refused = None
+            await self._restore_all()
+
+    async def keep(self) -> None:
+        """Runs until cancelled. Acts once for each change of situation, so it cannot loop."""
+        loop, recheck_at = asyncio.get_running_loop(), None
+        while True:
+            is_due = True
+            with suppress(TimeoutError):
+                async with asyncio.timeout_at(recheck_at):
+                    await self._news.wait()
+                is_due = False
+            self._news.clear()
+            async with self._lock:
+                # The snapshot shows the outcome, and the next `use` reports what is wrong.
+                with suppress(SwitchError, ProblemError):
+                    await self._keep_up(is_due)
+            if self._choice is None or self._choice.steer_until is None:
+                recheck_at = None
+            elif is_due or recheck_at is None:
+                recheck_at = loop.time() + STEER_RECHECK_S
+
+    async def _keep_up(self, is_due: bool) -> None:
+        view = self._tracker.view
+        if view.outage:
+            return
+        if view.session != self._session or self._find_leftovers(view) != self._leftovers:
+            view = await self._tidy()
+        contest = Contest(view, self._own_metrics)
+        if contest.situation() == self._situation and not is_due:
+            return
+        self._situation = contest.situation()
+        if self._choice:
+            pairing = view.pairings.get(self._choice.network_id)
+            if pairing is None or not pairing.is_active:
+                self._choice = None
+        if self._choice:
+            await self._move(self._choice.network_id, again=True)
+        elif self._own_metrics and not contest.is_in_own_order:
+            await self._restore_all()
+
+    async def _move(self, network_id: str, *, urgent: bool = False, again: bool = False) -> None:
+        contest, name = self._admit(network_id, urgent)
+        in_use = routing.best_uplink(contest.view.kernel, contest.view.uplinks)
+        choice = _Choice(network_id)
+        if self._choice and self._choice.network_id == network_id:
+            choice = self._choice
+            if choice.steer_until and in_use == name and not (urgent or again):
+                return
+        # A link that we promote lacks IPv6 for a moment. That is no reason to refuse it everywhere.
+        choice.stops_ipv6 |= urgent or (in_use != name and 6 not in contest.links[name].metrics)
+        plan = contest.plan(name, urgent=urgent)
+        if plan is not None and not plan.changes:
+            choice.steer_until = None
+        else:
+            dead = [in_use] if urgent and in_use and in_use != name else []
+            await self._outrank(choice, dead, urgent)
+        self._choice = choice
+        if not await self._tracker.wait_for(
+            lambda view: routing.best_uplink(view.kernel, view.uplinks) == name, _CONFIRM_S
+        ):
+            raise SwitchError("the kernel's default route did not move to it")
+        if self._refused == network_id:
+            self._refused = None
+
+    def _admit(self, network_id: str, urgent: bool) -> tuple[Contest, str]:
+        view = self._tracker.view
+        contest, name = Contest(view, self._own_metrics), self._link_of(view, network_id)
+        if name is None:
+            raise SwitchError("NetworkManager is away" if view.outage else "it is not up")
+        if name not in contest.links:
+            raise SwitchError("it has no default route that we may use")
+        if obstacle := contest.obstacle(name, network_id, urgent=urgent):
+            self._refused = network_id
+            raise SwitchError(obstacle.message.removesuffix("."))
+        if view.anchor not in (None, name) and not urgent:
+            raise SwitchError(f"the VPN is tied to {view.anchor}")
+        return contest, name
+
+    async def _outrank(self, choice: _Choice, dead: list[str], urgent: bool) -> None:
+        """Try the cheapest way. If a link's metric will not change, try without that link."""
+        connections, immovable = await sockets.count_connections(), set[str]()
+        now, cause = asyncio.get_running_loop().time(), "no link's route metric can be changed"
+        while True:
+            contest, name = self._admit(choice.network_id, urgent)
+            plan = contest.plan(name, connections, dead=dead, immovable=immovable, urgent=urgent)
+            may_wait = not urgent and now < (choice.steer_until or now + 1)
+            if self._can_steer(contest, name, choice.network_id) and (
+                plan is None or (may_wait and _is_worth_waiting(contest, name, plan))
+            ):
+                choice.steer_until = choice.steer_until or now + STEER_FOR_S
+                return
+            if plan is None:
+                raise SwitchError(cause)
+            for link, metric in plan.changes.items():
+                if failure := await self._change(contest, link, metric):
+                    immovable.add(link)
+                    cause = failure
+                    break
+            else:
+                choice.steer_until = None
+                return
+
+    async def _change(self, contest: Contest, name: str, metric: int | None) -> str | None:
+        """Returns why it failed, if it did."""
+        device, link = contest.devices[name], contest.links[name]
+        family = min(link.metrics)
+        expected = link.own_metrics[family] if metric is None else metric
+        # Noted first, so that a cancelled call is still undone.
+        self._own_metrics[device.activation_path] = link.own_metrics
+        try:
+            await overrides.set_metric(self._tracker.bus, device, metric)
+        except BusError as error:
+            return f"NetworkManager refused to change {name}: {error}"
+
+        def has_changed(view: View) -> bool:
+            now = Contest(view, {}).links.get(name)
+            return now is None or now.metrics.get(family, expected) == expected
+
+        if not await self._tracker.wait_for(has_changed, _CONFIRM_S):
+            return f"the default route on {name} has a fixed metric"
+        if metric is None:
+            del self._own_metrics[device.activation_path]
+        return None
+
+    async def _tidy(self) -> View:
+        """Undo what an earlier process, or we under an earlier NetworkManager, left behind."""
+        view = await self._tracker.refresh()
+        if not view.outage and view.session != self._session:
+            await self._restore_all()
+        else:
+            await self._remove_leftovers()
+        return self._tracker.view
+
+    async def _restore_all(self) -> None:
+        view = await self._tracker.refresh()
+        if view.outage:
+            return
+        self._session = view.session
+        contest, restored = Contest(view, {}), set()
+        # The link in use goes last, so that traffic moves once.
+        for device in sorted(view.devices, key=lambda each: each.ip_interface == contest.leader):
+            if device.is_uplink and device.can_reapply:
+                with suppress(BusError):  # it went down, and our metric with it
+                    if await overrides.set_metric(self._tracker.bus, device, None):
+                        restored.add(device.ip_interface)
+        await self._tracker.wait_for(
+            lambda view: not overrides.shows_our_metric(view.kernel, restored), _CONFIRM_S
+        )
+        self._own_metrics.clear()
+        await self._remove_leftovers()
+
+    def _find_leftovers(self, view: View) -> list[Route]:
+        return [
+            route
+            for device in view.devices
+            if device.is_uplink and device.activation_path not in self._own_metrics
+            for route in overrides.leftover_routes(view.kernel, device)
+        ]
+
+    async def _remove_leftovers(self) -> None:
+        view = self._tracker.view
+        active = {device.activation_path for device in view.devices}
+        if not view.outage:
+            self._own_metrics = {k: own for k, own in self._own_metrics.items() if k in active}
+        self._leftovers = routes = self._find_leftovers(view)
+        if not routes:
+            return
+        names = {route.interface for route in routes}
+        if self._may_route:
+            await iproute.apply([tables.route_command("del", route) for route in routes])
+        else:
+            for device in view.devices:
+                if device.ip_interface in names:
+                    with suppress(BusError):
+                        await overrides.prune_routes(self._tracker.bus, device)
+        await self._tracker.wait_for(lambda view: not self._find_leftovers(view), _CONFIRM_S)
+        self._situation = None
+
+    def _can_steer(self, contest: Contest, name: str, network_id: str) -> bool:
+        view = contest.view
+        return (
+            self._may_route
+            and not (view.tunnel or contest.ahead or contest.obstacle(name, network_id))
+            and bool(tables.steering(view.kernel, name).routes)
+        )
+
+    @staticmethod
+    def _link_of(view: View, network_id: str) -> str | None:
+        network = view.network(network_id)
+        return network.ip_interface if network and network.is_up else None
+
+
+def _is_worth_waiting(contest: Contest, name: str, plan: Plan) -> bool:
+    """Programs must learn at once of a metered link, and DNS must leave a dead one."""
+    leader = contest.devices[contest.leader or name]
+    return (
+        plan.cost.cut_connections > 0
+        and leader.flagged_metered == contest.devices[name].flagged_metered
+        and contest.view.kernel.has_carrier(leader.ip_interface)
+    )

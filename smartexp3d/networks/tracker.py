@@ -1,0 +1,190 @@
+"""One current view of NetworkManager and the kernel, rebuilt when either signals a change."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from dbus_fast import Message
+
+from smartexp3d.networks import findings, iproute, routing
+from smartexp3d.networks.bus import DEVICE, LOGIND, PROFILE, Bus, BusError
+from smartexp3d.networks.devices import Device, DeviceReader
+from smartexp3d.networks.intent import Intent
+from smartexp3d.networks.inventory import Inventory, Pairing
+from smartexp3d.networks.kernel import Kernel, Route
+from smartexp3d.networks.model import Event, Network, Sleeping, UserChose
+from smartexp3d.problems import Problem, ProblemError
+
+# The first change of a burst is seen almost at once. A storm costs some twenty looks a second.
+_SETTLE_S = 0.005
+_REST_S = 0.03
+_RETRY_S = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class View:
+    kernel: Kernel = field(default_factory=Kernel)
+    devices: Sequence[Device] = ()
+    pairings: Mapping[str, Pairing] = field(default_factory=dict)  # those out of reach too
+    networks: tuple[Network, ...] = ()
+    uplinks: frozenset[str] = frozenset()  # the interfaces that we may route through
+    tunnel: Route | None = None
+    anchor: str | None = None  # the uplink that the tunnel is tied to
+    session: int = 0  # counts our meetings with NetworkManager
+    outage: Problem | None = None
+
+    def network(self, network_id: str) -> Network | None:
+        return next((each for each in self.networks if each.id == network_id), None)
+
+
+class Tracker:
+    """`on_view` is awaited for each new view, and must not ask for another."""
+
+    def __init__(
+        self, on_view: Callable[[View], Awaitable[None]], on_event: Callable[[Event], None]
+    ) -> None:
+        self._on_view = on_view
+        self._on_event = on_event
+        self._stale = asyncio.Event()
+        self._renewed = asyncio.Event()
+        self._lock = asyncio.Lock()
+        self._doorbell: iproute.Doorbell | None = None
+        self._follower: asyncio.Task[None] | None = None
+        self._session = 0
+        self.bus = Bus(self._on_signal, self._stale.set)
+        self._reader = DeviceReader(self.bus)
+        self.inventory = Inventory()
+        self.intent = Intent()
+        self.view = View()
+        self.fault: Problem | None = None  # why the view may be out of date
+
+    async def start(self) -> None:
+        self._doorbell = iproute.Doorbell(self._stale.set)
+        await self.refresh()
+        self._follower = asyncio.create_task(self._follow())
+
+    async def close(self) -> None:
+        if self._follower is not None:
+            self._follower.cancel()
+            await asyncio.wait([self._follower])
+        if self._doorbell is not None:
+            self._doorbell.close()
+        self._follower = self._doorbell = None
+        await self.bus.close()
+
+    def distrust_kernel(self) -> None:
+        """Have the next refresh read the kernel, whether or not it signals."""
+        if self._doorbell is not None:
+            self._doorbell.ring()
+
+    async def refresh(self) -> View:
+        """Starts no process unless the kernel has changed. Raises ProblemError."""
+        async with self._lock:
+            devices, outage = await self._read_devices()
+            pairings = self.inventory.pair(devices)
+            choices = [] if outage else self.intent.new_choices(pairings.values())
+            try:
+                self.view = self._build(await self._read_kernel(), devices, pairings, outage)
+                self.fault = None
+                await self._on_view(self.view)
+            finally:
+                for network_id in choices:
+                    self._on_event(UserChose(network_id))
+            self._renewed.set()
+            self._renewed = asyncio.Event()
+            return self.view
+
+    async def wait_for(self, condition: Callable[[View], object], timeout_s: float) -> bool:
+        if condition(await self.refresh()):
+            return True
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                while not condition(self.view):
+                    await self._renewed.wait()
+                return True
+        return bool(condition(await self.refresh()))
+
+    async def _follow(self) -> None:
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_RETRY_S if self.view.outage or self.fault else None):
+                    await self._stale.wait()
+            await asyncio.sleep(_SETTLE_S)
+            self._stale.clear()
+            try:
+                await self.refresh()
+            except Exception as error:  # to stop following would strand the machine
+                self.fault = findings.internal_error(error)
+                if isinstance(error, ProblemError):
+                    self.fault = error.problem
+                with suppress(Exception):
+                    await self._on_view(self.view)
+                await asyncio.sleep(_RETRY_S)
+            await asyncio.sleep(_REST_S)
+
+    async def _read_devices(self) -> tuple[list[Device], Problem | None]:
+        try:
+            if not self.bus.is_loaded:
+                await self.bus.load()
+                self._reader.forget_all()
+                self.intent.start_over()
+                self._session += 1
+            devices = await self._reader.read()
+            if not self.bus.is_loaded:
+                raise BusError("it has just stopped")
+        except BusError as error:
+            if error.is_denial:
+                return [], findings.denied("list its devices")
+            return [], findings.unavailable(str(error))
+        return devices, None
+
+    async def _read_kernel(self) -> Kernel:
+        if self._doorbell is None or not self._doorbell.answer():
+            return self.view.kernel
+        try:
+            return await iproute.read_kernel()
+        except BaseException:
+            self.distrust_kernel()
+            raise
+
+    def _build(
+        self,
+        kernel: Kernel,
+        devices: Sequence[Device],
+        pairings: Mapping[str, Pairing],
+        outage: Problem | None,
+    ) -> View:
+        # Links keep working while NetworkManager restarts, and so must their connections.
+        known = {device.ip_interface for device in devices if device.activation}
+        uplinks = {name for name in self.view.uplinks - known if kernel.families_routed_by(name)}
+        uplinks |= {device.ip_interface for device in devices if device.is_uplink}
+        tunnel = routing.find_tunnel(kernel, uplinks)
+        anchor = routing.tunnel_anchor(kernel, tunnel, uplinks) if tunnel else None
+        in_use = routing.default_interface(kernel)
+        if tunnel:
+            in_use = anchor or routing.best_uplink(kernel, uplinks)
+        return View(
+            kernel=kernel,
+            devices=devices,
+            pairings=pairings,
+            networks=self.inventory.describe(
+                pairings.values(), kernel, in_use, self.intent.dismissed
+            ),
+            uplinks=frozenset(uplinks),
+            tunnel=tunnel,
+            anchor=anchor,
+            session=self._session,
+            outage=outage,
+        )
+
+    def _on_signal(self, message: Message) -> None:
+        signal = (message.interface, message.member)
+        if signal == (DEVICE, "StateChanged"):
+            state, _, reason = message.body
+            self.intent.note_state(message.path or "", state, reason)
+        elif signal == (PROFILE, "Updated"):
+            self._reader.forget_profile(message.path or "")
+        elif signal == (f"{LOGIND}.Manager", "PrepareForSleep"):
+            # Not from within the library's reader, which would swallow the listener's errors.
+            asyncio.get_running_loop().call_soon(self._on_event, Sleeping(message.body[0]))
