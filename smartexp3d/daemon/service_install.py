@@ -1,8 +1,4 @@
-"""Setting up the system service for an installation made with pip or pipx.
-
-Run as a module, it says what the service will probe. The Debian package does that before it
-starts the service.
-"""
+"""Setting up the system service for an installation made with pip or pipx."""
 
 import os
 import re
@@ -15,11 +11,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
-from urllib.parse import urlsplit
 
-from smartexp3d.config.reader import ConfigError, load_config
 from smartexp3d.protocol import DEFAULT_CONFIG, DEFAULT_STATE_DIR
-from smartexp3d.text import format_size, printable
 
 _SERVICE = "smartexp3d.service"
 _PROBE_SERVICE = "smartexp3-probe-server.service"
@@ -49,20 +42,6 @@ def install() -> int:
 def uninstall() -> int:
     """Undo `install`, but keep whatever the user wrote in the config's folder."""
     return _exit_code(_uninstall)
-
-
-def probing_notice(config_path: Path) -> str:
-    config = load_config(config_path)
-    servers = dict.fromkeys(urlsplit(url).hostname or url for url in config.probe.urls)
-    unmetered, metered = (
-        "any amount" if limit is None else f"up to {format_size(limit)}"
-        for limit in (config.budget.unmetered_per_day_bytes, config.budget.metered_per_day_bytes)
-    )
-    return (
-        f"smartexp3d measures networks by downloading from {printable(', '.join(servers))}.\n"
-        f"That may use {unmetered} a day on unmetered links, and {metered} on metered ones.\n"
-        f"To change either, edit {config_path} and run: sudo systemctl reload smartexp3d"
-    )
 
 
 def why_unfit_for_service(path: Path) -> str | None:
@@ -103,7 +82,8 @@ def _install() -> None:
         _write(_CONFIG, _shipped(_CONFIG.name))
     for folder in _CONFIG_FOLDERS:
         folder.mkdir(exist_ok=True)
-    print(probing_notice(_CONFIG), flush=True)
+    print("smartexp3d measures networks by downloading from a probe server:")
+    print(_run(str(command.with_name("smartexp3ctl")), "validate"), flush=True)
     for name, destination in _DESTINATIONS.items():
         _write(destination, with_commands_in(command.parent, _shipped(name)))
     _run("systemd-sysusers", str(_SYSUSERS))
@@ -152,9 +132,9 @@ def _exit_code(action: Callable[[], None]) -> int:
             )
         os.umask(0o022)
         action()
-    except (ConfigError, _SetupError, OSError) as error:
+    except (_SetupError, OSError) as error:
         print(f"smartexp3d: {error}", file=sys.stderr)
-        return 2 if isinstance(error, ConfigError) else 1
+        return 1
     return 0
 
 
@@ -172,14 +152,8 @@ def _reload_systemd() -> None:
     _run("journalctl", "--update-catalog")
 
 
-def _run(*command: str) -> None:
+def _run(*command: str) -> str:
     result = subprocess.run(command, capture_output=True, text=True)
     if result.returncode != 0:
         raise _SetupError(f"`{shlex.join(command)}` failed: {result.stderr.strip()}")
-
-
-if __name__ == "__main__":
-    try:
-        print(probing_notice(_CONFIG))
-    except ConfigError as error:
-        sys.exit(f"smartexp3d cannot start until its config is fixed: {error}")
+    return result.stdout.strip()

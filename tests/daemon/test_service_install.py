@@ -1,4 +1,4 @@
-"""What needs no systemd. tests/vm/test_pipx.py runs the two commands themselves."""
+"""What needs no systemd. tests/vm/test_install.py runs the two commands themselves."""
 
 import os
 from importlib.resources import files
@@ -7,33 +7,9 @@ from pathlib import Path
 import pytest
 
 from smartexp3d.daemon import service_install
-from smartexp3d.daemon.service_install import (
-    probing_notice,
-    why_unfit_for_service,
-    with_commands_in,
-)
+from smartexp3d.daemon.service_install import why_unfit_for_service, with_commands_in
 
 SHIPPED = files("smartexp3d.daemon") / "service_files"
-
-
-def test_the_notice_names_the_default_server_and_budgets(tmp_path):
-    config = tmp_path / "smartexp3d.yaml"
-    config.write_text((SHIPPED / "smartexp3d.yaml").read_text())
-    notice = probing_notice(config)
-    assert "from speed.cloudflare.com." in notice
-    assert "up to 100 MB a day on unmetered links, and up to 10 MB on metered" in notice
-
-
-def test_the_notice_follows_the_config_and_hides_passwords(tmp_path):
-    config = tmp_path / "smartexp3d.yaml"
-    config.write_text(
-        "probe: {url: ['http://a.example/?key=secret', http://a.example/2, http://b.example/]}\n"
-        "budget: {unmetered_per_day: unlimited, metered_per_day: 2 MB}\n"
-    )
-    notice = probing_notice(config)
-    assert "from a.example, b.example." in notice
-    assert "any amount a day on unmetered links, and up to 2 MB on metered" in notice
-    assert "secret" not in notice
 
 
 def test_every_command_of_the_unit_moves():

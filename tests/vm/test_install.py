@@ -1,0 +1,75 @@
+"""Installing, upgrading and removing, with apt and with pipx."""
+
+import pytest
+
+from tests.vm import laptop
+from tests.vm.laptop import as_user, network, unit
+from tests.vm.machine import CHECKOUT, attempt, run, write
+
+NOTICE = "Server: http://probe.example\nProbes: at most 100 MB a day"
+# The machine has no network, so pip must make do with Debian's libraries.
+PIPX_INSTALL = (
+    "pipx install --system-site-packages --pip-args='--no-index --no-build-isolation' "
+    "/home/alice/smartexp3d"
+)
+
+
+def leftovers():
+    return run("""
+        find /etc /usr /var /run -xdev -name '*smartexp3*' -not -path '/usr/local/bin/*'
+        grep -h smartexp3 /etc/passwd /etc/group /etc/shadow /etc/gshadow || true
+        systemctl list-units --all --plain --no-legend 'smartexp3*'
+    """).splitlines()
+
+
+@pytest.mark.usefixtures("checkout")
+def test_the_readme_takes_a_user_from_a_checkout_to_a_running_service():
+    assert "make install" in (CHECKOUT / "README.md").read_text()
+    output = run(as_user("cd smartexp3d; make install"), timeout_s=1500)
+    print(output)
+    assert output.index(NOTICE) < output.index("multi-user.target.wants") < output.index("Slow")
+    assert (unit("ActiveState"), unit("UnitFileState")) == ("active", "enabled")
+    assert run("find /home/alice/smartexp3d -not -user alice") == ""
+    assert len(run("man -w smartexp3d smartexp3ctl smartexp3lab smartexp3d.yaml").split()) == 4
+
+
+@pytest.mark.usefixtures("installed")
+def test_an_upgrade_keeps_config_and_state_and_a_purge_leaves_nothing(build_package):
+    laptop.keep_profiles("Slow")
+    laptop.plug_phone()
+    untouched = laptop.routing()
+    run("echo 'slot_seconds: 16' >> /etc/smartexp3d/smartexp3d.yaml")
+    laptop.start()
+    run("smartexp3ctl probe Slow; smartexp3ctl pin Slow")
+    before, process = network(name="Slow"), unit("MainPID")
+
+    write(laptop.PACKAGE, build_package("0.0.2"))
+    run(f"apt-get install --yes {laptop.PACKAGE}")
+    assert unit("MainPID") not in (process, "0")
+    status = laptop.status()
+    assert (status["slot_seconds"], status["pin"]["network"]) == (16, "Slow")
+    assert before["recent_mbps"][0] in network(name="Slow")["recent_mbps"]
+    assert run("systemctl show --value -p ActiveState smartexp3-probe-server") == "inactive"
+
+    run("apt-get purge --yes smartexp3d")
+    assert leftovers() == []
+    assert laptop.routing() == untouched
+
+
+@pytest.mark.usefixtures("checkout")
+def test_pipx_installs_the_service_and_removes_it():
+    run(f"PIPX_HOME=/opt/pipx PIPX_BIN_DIR=/usr/local/bin {PIPX_INSTALL}", timeout_s=1500)
+    run("chown alice /opt/pipx")
+    refusal = attempt("smartexp3d --install-service")
+    assert refusal.returncode == 1
+    assert "users other than root can change /opt/pipx" in refusal.stderr
+
+    run("chown root /opt/pipx")
+    assert NOTICE in run("umask 077; smartexp3d --install-service")
+    run("smartexp3ctl pin Medium; systemctl reload smartexp3d")
+    laptop.wait_for_uplink("Medium", slots=2)
+    assert laptop.warnings() == set()
+
+    assert "Kept the files" in run("smartexp3d --uninstall-service")
+    assert run("find /etc/smartexp3d -type f") == "/etc/smartexp3d/conf.d/10-local.yaml"
+    assert leftovers() == ["/etc/smartexp3d"]
