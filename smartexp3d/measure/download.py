@@ -17,7 +17,7 @@ from smartexp3d.measure.request import ProbeError, tls_context
 from smartexp3d.measure.resolver import Resolver
 from smartexp3d.measure.sockets import Endpoint, Purse, connect, was_not_sent
 from smartexp3d.measure.target import Target
-from smartexp3d.measure.transfer import MIN_BODY_BYTES, Order, Transfer
+from smartexp3d.measure.transfer import Order, Transfer
 from smartexp3d.text import printable
 
 _MAX_REDIRECTS = 3
@@ -26,6 +26,7 @@ _WIRE_BYTES_PER_BYTE = 1.2
 # A request, the reply's headers, and a TLS handshake.
 _OVERHEAD_BYTES = 10_000
 _MIN_REQUEST_WIRE_BYTES = 70_000
+_MIN_VERIFY_WIRE_BYTES = 40_000
 # Public servers refuse to make up more at once.
 _MAX_TEMPLATE_BYTES = 90_000_000
 # The kernel's own first buffer would let an endless reply overrun a cap below this.
@@ -47,7 +48,10 @@ class Downloader:
         self._tls = self._tls or tls_context(self._ca_file)
         return self._tls
 
-    async def download(self, link: Link, limits: Limits, survey: Callable[[], Survey]) -> Download:
+    async def download(
+        self, link: Link, limits: Limits, survey: Callable[[], Survey] | None
+    ) -> Download:
+        """Without a survey of the link's other traffic, only see who answers."""
         probe = _Probe(self, link, limits, survey)
         ready = [each for each in self._targets if self._resting_until[each] <= time.monotonic()]
         failures: list[tuple[Outcome, str]] = []
@@ -81,7 +85,11 @@ class _Probe:
     """One measurement of one link, over as many requests as it takes."""
 
     def __init__(
-        self, downloader: Downloader, link: Link, limits: Limits, survey: Callable[[], Survey]
+        self,
+        downloader: Downloader,
+        link: Link,
+        limits: Limits,
+        survey: Callable[[], Survey] | None,
     ) -> None:
         self.purse = Purse(limits.max_wire_bytes)
         self._downloader = downloader
@@ -92,20 +100,26 @@ class _Probe:
         self._own_bytes = 0
 
     def can_ask(self) -> bool:
-        return self.purse.left_bytes >= _MIN_REQUEST_WIRE_BYTES and self._left_s > 0.01
+        least_bytes = _MIN_REQUEST_WIRE_BYTES if self._survey else _MIN_VERIFY_WIRE_BYTES
+        return self.purse.left_bytes >= least_bytes and self._left_s > 0.01
 
     async def measure(self, target: Target, servers_left: int) -> Download:
-        before = await self._snapshot()
-        self._own_bytes = 0
         # Leave the other servers their share of the time.
         reply_by = time.monotonic() + self._left_s / servers_left
+        if self._survey is None:
+            await self._fetch(target, 1, reply_by)
+            return Download(Outcome.MEASURED, self.purse.spent_bytes)
+        before = await self._snapshot(self._survey())
+        self._own_bytes = 0
         if self._limits.until_deadline:
             estimate = await self._download_until_deadline(target, reply_by)
         else:
             estimate = await self._download_enough(target, reply_by)
         goodput_mbps = estimate.own_mbps
         if estimate.others_mbps > 0.03 * estimate.own_mbps:
-            goodput_mbps += estimate.others_mbps * await self._internet_share(before)
+            goodput_mbps += estimate.others_mbps * await self._internet_share(
+                self._survey(), before
+            )
         return Download(Outcome.MEASURED, self.purse.spent_bytes, goodput_mbps, estimate.at_least)
 
     @property
@@ -144,7 +158,7 @@ class _Probe:
         for _ in range(1 + _MAX_REDIRECTS):
             connection = await self._connect(target, reply_by)
             affordable = int((self.purse.left_bytes - _OVERHEAD_BYTES) / _WIRE_BYTES_PER_BYTE)
-            size_bytes = max(min(size_bytes or affordable, affordable), MIN_BODY_BYTES)
+            size_bytes = min(size_bytes or affordable, affordable)
             if target.is_template:
                 size_bytes = min(size_bytes, _MAX_TEMPLATE_BYTES)
             order = Order(target, size_bytes, self.purse.left_bytes, reply_by, self._deadline)
@@ -160,7 +174,9 @@ class _Probe:
 
     async def _connect(self, target: Target, reply_by: float) -> Connection:
         link, purse = self._link, self.purse
-        buffer_bytes = purse.left_bytes // 2 if purse.left_bytes < _SMALL_CAP_BYTES else None
+        buffer_bytes = None
+        if purse.left_bytes < _SMALL_CAP_BYTES:
+            buffer_bytes = (purse.left_bytes - _OVERHEAD_BYTES) * 2 // (4 if self._survey else 7)
         step = "could not be looked up"
         try:
             timeout_s = reply_by - time.monotonic()
@@ -205,18 +221,18 @@ class _Probe:
         thread.exception()  # of no interest after a cancellation
         self.purse.spent_bytes += connection.close()
 
-    async def _snapshot(self) -> Snapshot | None:
+    async def _snapshot(self, survey: Survey) -> Snapshot | None:
         with suppress(TimeoutError):
             async with asyncio.timeout(self._left_s / 4):
-                return await asyncio.to_thread(self._survey().snapshot)
+                return await asyncio.to_thread(survey.snapshot)
         return None
 
-    async def _internet_share(self, before: Snapshot | None) -> float:
+    async def _internet_share(self, survey: Survey, before: Snapshot | None) -> float:
         """How much of the user's traffic during the probe came from beyond the LAN."""
         if before is None:
             return 1.0
-        after = await asyncio.to_thread(self._survey().snapshot)
-        flows = await asyncio.to_thread(self._survey().between, before, after)
+        after = await asyncio.to_thread(survey.snapshot)
+        flows = await asyncio.to_thread(survey.between, before, after)
         link_bytes = after.counters.received_bytes - before.counters.received_bytes
         return max(1 - flows.lan_received_bytes / max(link_bytes - self._own_bytes, 1), 0.0)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import chain, zip_longest
@@ -9,7 +10,7 @@ from itertools import chain, zip_longest
 from smartexp3d.measure import dns
 from smartexp3d.measure.model import DNS_CHECK_WIRE_BYTES, HANDSHAKE_WIRE_BYTES, Answer, Check, Link
 from smartexp3d.measure.resolver import Resolver
-from smartexp3d.measure.sockets import Endpoint, Purse, cancel_all, connect, was_not_sent
+from smartexp3d.measure.sockets import Endpoint, Handshake, Purse, cancel_all, connect, was_not_sent
 from smartexp3d.measure.target import Target
 
 _PING_HANDSHAKES = 3
@@ -25,7 +26,7 @@ class Liveness:
         self._resolver = resolver
 
     async def check(self, link: Link, timeout_s: float, handshakes: int, ask_dns: bool) -> Check:
-        gap_s = min(timeout_s / 2 / max(handshakes, 1), _HANDSHAKE_GAP_S)
+        gap_s = min(timeout_s / 4 / max(handshakes, 1), _HANDSHAKE_GAP_S)
         inquiry = _Inquiry(link, self._targets, self._resolver, timeout_s, handshakes)
         return await inquiry.run(gap_s, dns_after_s=0 if ask_dns else None, until_answer=False)
 
@@ -53,10 +54,9 @@ class _Inquiry:
         self._handshakes = handshakes
         self._host_purse = Purse(handshakes * HANDSHAKE_WIRE_BYTES)
         self._dns_purse = Purse(DNS_CHECK_WIRE_BYTES)
-        self._rtts_s: list[float] = []
-        self._begun = 0
-        self._late = 0  # answered, but only at a second try
-        self._held_back = 0
+        self._answers: list[Handshake] = []
+        self._failures = 0
+        self._waiting_since: list[float] = []
         self._dns = Answer.UNKNOWN
         self._answered = asyncio.Event()
 
@@ -81,14 +81,27 @@ class _Inquiry:
 
     def _verdict(self) -> Check:
         wire_bytes = self._host_purse.spent_bytes + self._dns_purse.spent_bytes
-        sent = self._begun - self._held_back
-        if not self._rtts_s:
-            host = Answer.NO if sent else Answer.UNKNOWN
-            return Check(host, self._dns, wire_bytes, loss=1.0 if sent else 0.0)
-        rtts_s = sorted(self._rtts_s)
+        if not self._answers:
+            was_sent = bool(self._failures or self._waiting_since)
+            host = Answer.NO if was_sent else Answer.UNKNOWN
+            return Check(host, self._dns, wire_bytes, loss=float(was_sent))
+        rtts_s = sorted(answer.rtt_s for answer in self._answers)
         median_s = (rtts_s[len(rtts_s) // 2] + rtts_s[(len(rtts_s) - 1) // 2]) / 2
-        loss = 1 - (len(rtts_s) - self._late) / sent
-        return Check(Answer.YES, self._dns, wire_bytes, 1000 * median_s, loss)
+        return Check(Answer.YES, self._dns, wire_bytes, 1000 * median_s, self._loss(rtts_s[-1]))
+
+    def _loss(self, longest_rtt_s: float) -> float:
+        # One that began too late to be answered is no loss.
+        overdue_before = time.monotonic() - 1.5 * longest_rtt_s
+        unanswered = self._failures + sum(at < overdue_before for at in self._waiting_since)
+        # Where the first address works, an answer from another one means that a SYN was lost.
+        answered_at = [answer.endpoint for answer in self._answers]
+        first = self._endpoints()[:1]
+        second_tries = sum(
+            answer.retransmitted
+            or (answer.endpoint not in first and any(each in answered_at for each in first))
+            for answer in self._answers
+        )
+        return (unanswered + second_tries) / (unanswered + len(self._answers))
 
     def _endpoints(self) -> list[Endpoint]:
         """Every host's first address, then every host's second."""
@@ -118,7 +131,7 @@ class _Inquiry:
 
     async def _shake_hands(self, after_s: float, lookup: asyncio.Task[OSError | None]) -> None:
         await asyncio.sleep(after_s)
-        self._begun += 1
+        self._waiting_since.append(began_at := time.monotonic())
         try:
             if not self._endpoints():
                 failure = await asyncio.shield(lookup)
@@ -127,13 +140,13 @@ class _Inquiry:
                 await asyncio.sleep(after_s)
             handshake = await connect(self._link, self._endpoints(), self._host_purse)
         except OSError as error:
-            self._held_back += was_not_sent(error)
-            return
-        if handshake.sock:
-            handshake.sock.close()
-        self._rtts_s.append(handshake.rtt_s)
-        self._late += handshake.retransmitted
-        self._answered.set()
+            self._failures += not was_not_sent(error)
+        else:
+            if handshake.sock:
+                handshake.sock.close()
+            self._answers.append(handshake)
+            self._answered.set()
+        self._waiting_since.remove(began_at)
 
     async def _ask_dns(self, after_s: float) -> None:
         if not dns.servers_of(self._link):

@@ -8,7 +8,15 @@ from smartexp3d.measure.counters import Statistic, interface_counters
 from smartexp3d.measure.download import Downloader
 from smartexp3d.measure.flows import Snapshot, Survey
 from smartexp3d.measure.liveness import Liveness
-from smartexp3d.measure.model import Check, Counters, Download, Flows, Limits, Link
+from smartexp3d.measure.model import (
+    VERIFY_WIRE_BYTES,
+    Check,
+    Counters,
+    Download,
+    Flows,
+    Limits,
+    Link,
+)
 from smartexp3d.measure.resolver import Resolver
 from smartexp3d.measure.target import Target
 
@@ -27,6 +35,10 @@ class WireMeter:
 
     async def download(self, link: Link, limits: Limits) -> Download:
         return await self._downloader.download(link, limits, lambda: self._survey(link))
+
+    async def verify(self, link: Link, *, timeout_s: float) -> Download:
+        limits = Limits(VERIFY_WIRE_BYTES, timeout_s)
+        return await self._downloader.download(link, limits, survey=None)
 
     async def check(
         self, link: Link, *, timeout_s: float, handshakes: int = 1, ask_dns: bool = False

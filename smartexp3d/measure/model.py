@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 # The most that each part of a check can cost, name lookups included, so budgets can reserve it.
 HANDSHAKE_WIRE_BYTES = 1_500
 DNS_CHECK_WIRE_BYTES = 2_500
+VERIFY_WIRE_BYTES = 50_000  # it usually takes 2 kB, or 8 kB with TLS
 # A download with a lower cap would say nothing about the link.
 MIN_DOWNLOAD_WIRE_BYTES = 100_000
 
@@ -84,6 +85,9 @@ class Meter(Protocol):
     """No call raises for a fault of the link or the server, and none blocks the event loop."""
 
     async def download(self, link: Link, limits: Limits) -> Download: ...
+
+    async def verify(self, link: Link, *, timeout_s: float) -> Download:
+        """Fetch one byte to see who answers. MEASURED, with no goodput, means the real server."""
 
     async def check(
         self, link: Link, *, timeout_s: float, handshakes: int = 1, ask_dns: bool = False

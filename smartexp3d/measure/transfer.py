@@ -16,7 +16,7 @@ from smartexp3d.measure.request import ProbeError, fetch_head, redirect_of
 from smartexp3d.measure.target import Target
 
 # A file that is shorter than this is over before slow start is.
-MIN_BODY_BYTES = 30_000
+_MIN_BODY_BYTES = 30_000
 # Less than this by the deadline is a server that drips, since even 64 kbit/s brings more.
 _MIN_SLOW_BODY_BYTES = 4_000
 _SAMPLE_EVERY_S = 0.004
@@ -75,8 +75,9 @@ class Transfer:
         self._note_length(head.length_bytes)
         if following := redirect_of(head, order.target, order.size_bytes):
             return following
-        self._read_body()
-        self._require_sample()
+        if order.size_bytes > 1:  # else the only question was who answers
+            self._read_body()
+            self._require_sample()
         return None
 
     def estimate(self) -> Estimate:
@@ -184,7 +185,7 @@ class Transfer:
         connection = self._connection
         body_bytes = connection.info.received_bytes - self._body_offset
         if self.ran_out:
-            if max(body_bytes, (self._length_bytes or 0) * self._is_complete()) < MIN_BODY_BYTES:
+            if max(body_bytes, (self._length_bytes or 0) * self._is_complete()) < _MIN_BODY_BYTES:
                 raise ProbeError(Outcome.SERVER_ERROR, "sent too little to measure")
             return
         lasted_s = time.monotonic() - self.progress.samples[0].at

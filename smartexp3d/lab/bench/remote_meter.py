@@ -32,8 +32,10 @@ class RemoteMeter:
         return self._links[name]
 
     def download(self, link: str | Link, limits: Limits) -> Download:
-        reply = self._call("download", link, limits=asdict(limits))
-        return Download(Outcome(reply.pop("outcome")), **reply)
+        return _download_of(self._call("download", link, limits=asdict(limits)))
+
+    def verify(self, link: str | Link, *, timeout_s: float) -> Download:
+        return _download_of(self._call("verify", link, timeout_s=timeout_s))
 
     def check(self, link: str | Link, **options: float) -> Check:
         return _check_of(self._call("check", link, **options))
@@ -53,6 +55,10 @@ class RemoteMeter:
             raise TestbedError("the meter ended in mid-call; its error is above.")
         reply: dict[str, Any] = json.loads(line)
         return reply
+
+
+def _download_of(reply: dict[str, Any]) -> Download:
+    return Download(Outcome(reply.pop("outcome")), **reply)
 
 
 def _check_of(reply: dict[str, Any]) -> Check:
