@@ -1,0 +1,107 @@
+"""Getting off a network that is dead, gone or no longer allowed."""
+
+from math import inf
+
+from smartexp3d.config.schema import Use
+from smartexp3d.daemon import guards
+from smartexp3d.daemon.candidate import Candidate, Health
+from smartexp3d.daemon.context import Context
+from smartexp3d.daemon.liveness import Liveness
+from smartexp3d.daemon.records import Cause
+from smartexp3d.daemon.switcher import Switcher
+from smartexp3d.measure.budget import Purpose
+
+_ORDER_OF_USE = [Use.NEVER, Use.FALLBACK, Use.ALLOW]
+
+
+class Failover:
+    """Callers hold `context.acting`."""
+
+    def __init__(self, context: Context, liveness: Liveness, switcher: Switcher) -> None:
+        self._context = context
+        self._liveness = liveness
+        self._switcher = switcher
+
+    async def escape(self, broken: Candidate | None, *, cold_too: bool = True) -> None:
+        """Move to the best network that works. With none, stay or come back."""
+        context = self._context
+        if broken is None:
+            why = "the last network went down"
+        elif broken.health is Health.PORTAL:
+            why = "the last network needs a sign-in"
+        else:
+            why = "the last network has no internet"
+        link_died = broken is not None and broken.health is Health.DEAD
+        for target in self._ranked(context.alternatives()):
+            if context.dormant:
+                return
+            if not self._may_try(target, cold_too):
+                continue
+            if await self._switcher.move(target, Cause.FAILOVER, why, self._liveness.works):
+                context.epoch += 1
+                if broken is not None and link_died:
+                    await context.networks.reset_connections(broken.id)
+                return
+        if broken is not None and broken.present and not broken.in_use:
+            await self._switcher.move(broken, Cause.FAILOVER, "no other network works either")
+            context.epoch += 1
+
+    async def leave_if_not_allowed(self, in_use: Candidate) -> None:
+        """A fallback is for when nothing better works, and `never` for when nothing else does."""
+        context = self._context
+        use = context.accounts.use_of(in_use)
+        why = f"off the last network: {guards.against_use(context, in_use)}"
+        for target in self._ranked(context.alternatives()):
+            if self._standing(target) <= self._standing(in_use) or not await self._is_sound(target):
+                continue
+            if await self._switcher.move(target, Cause.NOT_ALLOWED, why, self._liveness.works):
+                context.epoch += 1
+                if use is not in_use.terms.use or use is Use.NEVER:
+                    await context.networks.reset_connections(in_use.id)
+                return
+        if in_use.present and not in_use.in_use:
+            await self._switcher.move(in_use, Cause.FAILOVER, "no other network works")
+
+    async def _is_sound(self, target: Candidate) -> bool:
+        """Fit to replace a link that works, which asks for more than replacing a dead one."""
+        context = self._context
+        now_s = context.now_s()
+        if not self._may_try(target, cold_too=True) or target.is_flapping(now_s):
+            return False
+        if not target.is_up:
+            occupant = context.roster.occupant(target)
+            return not (occupant and occupant.in_use and guards.against_interrupting(context))
+        if target.checked_s == -inf and not context.behind_vpn:
+            await self._liveness.check_all([target], Purpose.EMERGENCY_CHECK)
+        return not target.is_broken and not target.probation.active(now_s)
+
+    def _may_try(self, target: Candidate, cold_too: bool) -> bool:
+        context = self._context
+        if target.in_use or not target.present:
+            return False
+        if target.is_up:
+            failed = target.switch_error is not None and target.rejoin.active(context.now_s())
+            return not target.is_broken and not failed
+        return cold_too and guards.against_joining(context, target) is None
+
+    def _standing(self, candidate: Candidate) -> int:
+        return _ORDER_OF_USE.index(self._context.accounts.use_of(candidate))
+
+    def _ranked(self, candidates: list[Candidate]) -> list[Candidate]:
+        """Best first. A link that is up costs milliseconds to reach, and a cold one seconds."""
+        context = self._context
+        now_s = context.now_s()
+        return sorted(
+            candidates,
+            key=lambda candidate: (
+                candidate.is_up,
+                not candidate.is_broken,
+                not candidate.is_flapping(now_s),
+                self._standing(candidate),
+                candidate.health is Health.ALIVE and candidate.host_answers,
+                context.known_worth(candidate),
+                not candidate.terms.metered,
+                candidate.network.priority,
+            ),
+            reverse=True,
+        )

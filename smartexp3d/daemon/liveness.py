@@ -1,0 +1,119 @@
+"""Deciding whether a link is alive. One silent server never condemns it."""
+
+import asyncio
+from collections.abc import Sequence
+
+from smartexp3d.daemon.candidate import Candidate, Health
+from smartexp3d.daemon.context import Context
+from smartexp3d.daemon.prober import Prober
+from smartexp3d.measure.budget import Purpose
+from smartexp3d.measure.load import Traffic
+from smartexp3d.measure.model import Answer, Check
+
+_HEAD_START_S = 0.3  # a live link has answered by now, and the others need not be asked
+_BLIND_SILENCE_S = 2.0
+_UNCHECKED_DEATH_FADES_SLOTS = 40
+
+
+class Liveness:
+    def __init__(self, context: Context, prober: Prober) -> None:
+        self._context = context
+        self._prober = prober
+
+    def user_traffic(self, in_use: Candidate) -> Traffic:
+        """Behind a VPN, only what comes out of the tunnel shows that the user is online."""
+        return in_use.traffic if self._context.roster.snapshot.vpn is None else self._context.tunnel
+
+    def carries_internet(self, in_use: Candidate, window_s: float = 1.0) -> bool:
+        return not in_use.lan_heavy and self.user_traffic(in_use).flowing(window_s)
+
+    async def examine(self, in_use: Candidate, purpose: Purpose, *, sends_failed: bool) -> None:
+        """Check the link in use and, if it is slow to answer, the standby links beside it."""
+        context = self._context
+        epoch = context.epoch
+        async with asyncio.TaskGroup() as group:
+            own = group.create_task(self._prober.ping(in_use, purpose))
+            await asyncio.wait([own], timeout=_HEAD_START_S)
+            others = {}
+            if not own.done() or not _host_answered(own.result()):
+                others = {
+                    other: group.create_task(self._prober.ping(other, purpose))
+                    for other in context.alternatives()
+                    if other.is_up and not other.recheck.active(context.now_s())
+                }
+        context.refresh()
+        context.read_counters()
+        if context.epoch != epoch or not in_use.is_up:
+            return
+        checks = {other: task.result() for other, task in others.items() if other.is_up}
+        for other, check in checks.items():
+            self._conclude(other, check)
+        check, traffic = own.result(), self.user_traffic(in_use)
+        if not _host_answered(check) and self.carries_internet(in_use):
+            self._conclude(in_use, check, verdict=Health.ALIVE)
+        elif check is None:
+            # No budget even for a check: silence and failed sends are the two signs.
+            is_dead = sends_failed and traffic.silent_s >= _BLIND_SILENCE_S
+            self._conclude(in_use, check, verdict=Health.DEAD if is_dead else None)
+        else:
+            # A resolver can answer from behind a dead upstream, and a firewall can block one host.
+            is_dead = (
+                sends_failed
+                and check.host is Answer.NO
+                and any(map(_host_answered, checks.values()))
+            )
+            self._conclude(in_use, check, verdict=Health.DEAD if is_dead else None)
+
+    async def check_all(self, candidates: Sequence[Candidate], purpose: Purpose) -> None:
+        """Check links that carry none of the user's traffic."""
+        epoch = self._context.epoch
+        checks = await asyncio.gather(*(self._prober.ping(c, purpose) for c in candidates))
+        for candidate, check in zip(candidates, checks, strict=True):
+            if self._context.epoch == epoch and candidate.is_up:
+                self._conclude(candidate, check)
+
+    async def works(self, candidate: Candidate) -> bool:
+        """Whether a network that has just come up leads anywhere."""
+        await self.check_all([candidate], Purpose.EMERGENCY_CHECK)
+        if candidate.health is Health.ALIVE and candidate.host_answers:
+            await self._prober.verify(candidate, Purpose.EMERGENCY_CHECK)
+        return not candidate.is_broken
+
+    def doubt_old_verdict(self, candidate: Candidate) -> None:
+        """A dead link that we may not check must not stay condemned for ever."""
+        context = self._context
+        if context.slots_since(candidate.died_s) > _UNCHECKED_DEATH_FADES_SLOTS:
+            self._set(candidate, Health.UNKNOWN)
+
+    def _conclude(
+        self, candidate: Candidate, check: Check | None, verdict: Health | None = None
+    ) -> None:
+        candidate.checked_s = self._context.now_s()
+        if check is not None:
+            candidate.host_answers = check.host is Answer.YES
+            verdict = verdict or _verdict(check, candidate.health)
+        # A portal answers handshakes too. Only the real server's reply clears it.
+        if verdict is Health.ALIVE and candidate.health is Health.PORTAL:
+            return
+        if verdict is not None:
+            self._set(candidate, verdict)
+        elif candidate.is_broken:
+            self.doubt_old_verdict(candidate)
+
+    def _set(self, candidate: Candidate, health: Health) -> None:
+        candidate.set_health(health, self._context.now_s(), self._context.config.slot_seconds)
+
+
+def _host_answered(check: Check | None) -> bool:
+    return check is not None and check.host is Answer.YES
+
+
+def _verdict(check: Check, before: Health) -> Health | None:
+    if check.host is Answer.YES:
+        return Health.ALIVE
+    if check.host is Answer.NO and check.dns is Answer.NO:
+        return Health.DEAD
+    if check.dns is not Answer.YES:
+        return None
+    # DNS alone does not bring back a link that was condemned in spite of it.
+    return None if before is Health.DEAD else Health.ALIVE

@@ -1,0 +1,177 @@
+"""The quick loop between slots: it reads the counters, and acts on trouble at once."""
+
+import asyncio
+from contextlib import suppress
+from math import inf
+
+from smartexp3d.config.schema import Use
+from smartexp3d.daemon.candidate import Backoff, Candidate, Health
+from smartexp3d.daemon.context import Context
+from smartexp3d.daemon.failover import Failover
+from smartexp3d.daemon.liveness import Liveness
+from smartexp3d.daemon.records import Cause
+from smartexp3d.daemon.switcher import Switcher
+from smartexp3d.measure.budget import Purpose
+
+_ACTIVE_TICK_S = 0.25
+_IDLE_TICK_S = 1.0
+_MERGE_EVENTS_S = 0.02
+_FAILED_SEND_COUNTS_FOR_S = 4.0  # TCP's retries come 1, 2 and 4 s apart
+_SAVE_EVERY_METERED_BYTES = 50_000_000
+
+
+class Watch:
+    def __init__(self, context: Context, liveness: Liveness, switcher: Switcher) -> None:
+        self._context = context
+        self._liveness = liveness
+        self._switcher = switcher
+        self._failover = Failover(context, liveness, switcher)
+        self._failed_sends = context.meter.failed_sends()
+        self._send_failed_s = -inf
+        # After a false alarm, wait before the next, in seconds.
+        self._weak_alarm = Backoff(2, 30)
+        self._strong_alarm = Backoff(1, 15)
+        self._enforced_s = -inf
+        self._enforced_for: object = None
+        self._lost_s: float | None = None
+        self.wants_scan = False
+
+    async def pause(self) -> None:
+        """Until the next tick is due, or something happens."""
+        context = self._context
+        in_use = context.roster.in_use
+        is_active = in_use is not None and self._liveness.user_traffic(in_use).active
+        tick_s = _ACTIVE_TICK_S if is_active and not context.dormant else _IDLE_TICK_S
+        with suppress(TimeoutError):
+            async with asyncio.timeout(min(tick_s, context.config.slot_seconds / 4)):
+                await context.stirred.wait()
+            await asyncio.sleep(_MERGE_EVENTS_S)
+        context.stirred.clear()
+
+    async def tick(self) -> None:
+        context = self._context
+        context.refresh()
+        context.read_counters()
+        if context.accounts.unsaved_metered_bytes > _SAVE_EVERY_METERED_BYTES:
+            context.save()
+        if context.acting.locked():
+            return
+        async with context.acting:
+            self._switcher.notice_outside_move()
+            if context.dormant:
+                return
+            in_use = context.roster.in_use
+            if in_use is not None and not context.studying:
+                await self._check_if_in_doubt(in_use)
+            if context.steers and not context.dormant and self._is_time_to_enforce():
+                await self._enforce()
+
+    async def _check_if_in_doubt(self, in_use: Candidate) -> None:
+        context = self._context
+        if in_use.checked_s > -inf and not in_use.is_broken and not context.alternatives():
+            return  # nowhere to go, so nothing to find out
+        traffic = self._liveness.user_traffic(in_use)
+        sends_failed = self._sends_failed()
+        flowing = self._liveness.carries_internet(in_use)
+        now_s = context.now_s()
+        alarm = None
+        if in_use.is_broken:
+            if in_use.recheck.active(now_s) and not (flowing and in_use.health is Health.DEAD):
+                return
+            if context.now_s() - in_use.checked_s < min(context.config.slot_seconds, 5.0):
+                return
+        elif sends_failed and not flowing and not self._strong_alarm.active(now_s):
+            alarm = self._strong_alarm
+        elif (traffic.stalled or traffic.unanswered) and not self._weak_alarm.active(now_s):
+            alarm = self._weak_alarm
+        elif not self._routine_check_is_due(in_use, flowing):
+            return
+        if context.behind_vpn and (flowing or not (alarm or in_use.is_broken)):
+            if flowing and in_use.is_broken:
+                in_use.set_health(Health.UNKNOWN, now_s, context.config.slot_seconds)
+            return
+        urgent = alarm is self._strong_alarm or in_use.is_broken or in_use.checked_s == -inf
+        purpose = Purpose.EMERGENCY_CHECK if urgent else Purpose.ROUTINE_CHECK
+        await self._liveness.examine(in_use, purpose, sends_failed=sends_failed)
+        self._failed_sends = context.meter.failed_sends()  # our own handshakes count there too
+        if alarm is not None and not in_use.is_broken:
+            alarm.fail(context.now_s(), 1.0)
+
+    def _routine_check_is_due(self, in_use: Candidate, flowing: bool) -> bool:
+        context = self._context
+        if in_use.checked_s == -inf:
+            return True
+        if flowing and in_use.host_answers:
+            return False
+        every_slots = 8 if in_use.terms.metered or context.on_battery or flowing else 1
+        return context.slots_since(in_use.checked_s) >= every_slots
+
+    def _sends_failed(self) -> bool:
+        context = self._context
+        in_use = context.roster.in_use
+        # A send cannot fail without being sent, so an idle link saves the reading.
+        if in_use is not None and in_use.traffic.sent_lately:
+            total = context.meter.failed_sends()
+            if total > self._failed_sends and not any(c.probing for c in context.roster.up):
+                self._send_failed_s = context.now_s()
+            self._failed_sends = total
+        return context.now_s() - self._send_failed_s < _FAILED_SEND_COUNTS_FOR_S
+
+    def _is_time_to_enforce(self) -> bool:
+        """At once when something has changed, and otherwise once a slot."""
+        context = self._context
+        state = (
+            context.roster.snapshot,
+            context.state.pin,
+            [(c.health, context.accounts.use_of(c)) for c in context.roster.up],
+        )
+        if state == self._enforced_for and context.slots_since(self._enforced_s) < 1:
+            return False
+        self._enforced_for, self._enforced_s = state, context.now_s()
+        return True
+
+    async def _enforce(self) -> None:
+        context = self._context
+        in_use = context.roster.in_use
+        if in_use is not None:
+            self._lost_s = None
+        if context.pinned is not None and await self._uphold_pin(context.pinned):
+            return
+        if in_use is None:
+            await self._find_any_route()
+        elif in_use.is_broken and not context.studying:
+            flowing = self._liveness.carries_internet(in_use)
+            await self._failover.escape(in_use, cold_too=not flowing)
+            self.wants_scan = in_use.in_use and not flowing
+        elif context.accounts.use_of(in_use) is not Use.ALLOW:
+            await self._failover.leave_if_not_allowed(in_use)
+
+    async def _find_any_route(self) -> None:
+        """NetworkManager gets a slot to connect something itself, before we try cold networks."""
+        context = self._context
+        if self._lost_s is None:
+            self._lost_s = context.now_s()
+        await self._failover.escape(None, cold_too=context.slots_since(self._lost_s) >= 0.9)
+
+    async def _uphold_pin(self, pinned: Candidate) -> bool:
+        """Returns False if the pinned network cannot be had, so that failover goes on."""
+        context = self._context
+        by_user = context.state.pin is not None and context.state.pin.by_user
+        if by_user:
+            if pinned.is_up and pinned.checked_s == -inf and not context.behind_vpn:
+                await self._liveness.check_all([pinned], Purpose.EMERGENCY_CHECK)
+            # They may have joined it for its LAN. NetworkManager's order is what they expect.
+            if not pinned.is_up or pinned.is_broken or pinned.terms.skip or pinned.terms.metered:
+                await self._switcher.release()
+                return True
+        if pinned.in_use:
+            return True
+        occupant = context.roster.occupant(pinned)
+        if (
+            pinned.terms.skip is not None
+            or (pinned.switch_error is not None and pinned.rejoin.active(context.now_s()))
+            or (not pinned.is_up and occupant is not None and occupant.network.irreplaceable)
+        ):
+            return False
+        why = "the user chose it" if by_user else "it is pinned"
+        return await self._switcher.move(pinned, Cause.PIN, why)

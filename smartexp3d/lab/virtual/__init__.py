@@ -1,0 +1,1 @@
+"""The real daemon on fake networks and a virtual clock, where a month takes minutes."""

@@ -1,0 +1,215 @@
+"""A stand-in for the wire: links, a probe server, and a user who makes traffic."""
+
+import asyncio
+import random
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from smartexp3d.measure.model import Answer, Check, Counters, Download, Flows, Limits, Link, Outcome
+from smartexp3d.networks.fake import FakeNetworks
+
+_SEGMENT_BYTES, _HEADER_BYTES = 1448, 66
+_WIRE_BYTES_PER_BYTE = 1 + 1.5 * _HEADER_BYTES / _SEGMENT_BYTES
+# Wire costs, on the dear side of what the real meter spends.
+_HANDSHAKE_BYTES, _FAILED_PING_BYTES, _VERIFY_BYTES = 300, 650, 8_000
+_LEAST_PROBE_BYTES, _PROBE_S = 300_000, 0.5
+_QUEUE_MS = 50.0
+_CALL_PACKETS_PER_S, _CALL_PACKET_BYTES = 50, 160
+
+
+@dataclass(slots=True)
+class Upstream:
+    mbps: float
+    rtt_ms: float = 20.0
+    loss: float = 0.0
+    dead: bool = False
+    portal: bool = False
+    policed: bool = False  # full, it drops packets and builds no queue
+    blocks_probe_host: bool = False
+    dns_answers_when_dead: bool = False
+    lingering_mbps: float = 0.0  # an old flow that stays on it
+    probe_bytes: int = 0
+    downloads: int = 0
+    user_bytes: float = 0.0
+
+    @property
+    def works(self) -> bool:
+        return not (self.dead or self.portal)
+
+
+@dataclass(slots=True)
+class User:
+    wants_mbps: float = 0.0
+    lan_mbps: float = 0.0
+    in_call: bool = False
+    inbound_connections: int = 0
+
+
+@dataclass(slots=True)
+class Server:
+    reachable: bool = True
+    error: str | None = None
+    retry_after_s: float | None = None
+    firewalled: bool = False  # a kill switch drops all that we send, and none of the user's
+
+
+@dataclass(slots=True)
+class _Interface:
+    totals: list[float] = field(default_factory=lambda: [0.0] * 4)  # as in Counters
+    lan_bytes: float = 0.0
+
+    def download(self, payload_bytes: float) -> None:
+        packets = payload_bytes / _SEGMENT_BYTES
+        self.add(
+            payload_bytes + packets * _HEADER_BYTES,
+            packets / 2 * _HEADER_BYTES,
+            packets,
+            packets / 2,
+        )
+
+    def add(self, *amounts: float) -> None:
+        self.totals = [total + amount for total, amount in zip(self.totals, amounts, strict=True)]
+
+
+class FakeWire:
+    def __init__(self, networks: FakeNetworks, rng: random.Random) -> None:
+        self.upstreams: dict[str, Upstream] = {}
+        self.user = User()
+        self.server = Server()
+        self.noise = 0.03
+        self.on_probe: Callable[[str, int], None] = lambda network_id, wire_bytes: None
+        self.on_advance: Callable[[float], None] = lambda seconds: None
+        self._networks = networks
+        self._rng = rng
+        self._interfaces: defaultdict[str, _Interface] = defaultdict(_Interface)
+        self._failed_sends = 0.0
+        self._time_s = asyncio.get_running_loop().time()
+
+    def advance(self) -> None:
+        """Move the user's traffic up to now. Call it before changing the world."""
+        now_s = asyncio.get_running_loop().time()
+        seconds, self._time_s = now_s - self._time_s, now_s
+        if seconds <= 0:
+            return
+        self.on_advance(seconds)
+        for device, network_id in self._networks.active.items():
+            if lingering_mbps := self.upstreams[network_id].lingering_mbps:
+                self._interfaces[device].download(lingering_mbps * 1e6 / 8 * seconds)
+        network = self._networks.in_use
+        if network is None:
+            return
+        interface, upstream = self._interfaces[network.device], self.upstreams[network.id]
+        if self.user.lan_mbps:
+            lan_bytes = self.user.lan_mbps * 1e6 / 8 * seconds
+            interface.download(lan_bytes)
+            interface.lan_bytes += lan_bytes
+        vpn = self._networks.snapshot().vpn
+        for carrier in (interface, self._interfaces[vpn]) if vpn else (interface,):
+            self._carry(carrier, upstream, seconds)
+        if upstream.works:
+            upstream.user_bytes += min(self.user.wants_mbps, upstream.mbps) * 1e6 / 8 * seconds
+        elif self.user.wants_mbps:
+            self._failed_sends += seconds
+
+    async def download(self, link: Link, limits: Limits) -> Download:
+        network_id, upstream = self._behind(link)
+        if failure := await self._failure(network_id, upstream, limits.deadline_s):
+            return failure
+        upstream.downloads += 1
+        mbps = upstream.mbps * self._rng.lognormvariate(0, self.noise)
+        needed_mbps = min(mbps, limits.enough_mbps or mbps)
+        seconds = limits.deadline_s if limits.until_deadline else _PROBE_S
+        wanted_bytes = max(needed_mbps * 1e6 / 8 * seconds, _LEAST_PROBE_BYTES)
+        wire_bytes = int(min(wanted_bytes, limits.max_wire_bytes))
+        self._spend(network_id, wire_bytes)
+        self._interfaces[link.interface].download(wire_bytes / _WIRE_BYTES_PER_BYTE)
+        await asyncio.sleep(min(wire_bytes * 8 / 1e6 / mbps, limits.deadline_s))
+        seen_mbps = min(mbps, wire_bytes * 8 / 1e6 / (_PROBE_S / 4))
+        return Download(Outcome.MEASURED, wire_bytes, seen_mbps, at_least=seen_mbps < mbps)
+
+    async def verify(self, link: Link, *, timeout_s: float) -> Download:
+        network_id, upstream = self._behind(link)
+        return await self._failure(network_id, upstream, timeout_s) or Download(
+            Outcome.MEASURED, self._spend(network_id, _VERIFY_BYTES)
+        )
+
+    async def check(
+        self, link: Link, *, timeout_s: float, handshakes: int = 1, ask_dns: bool = False
+    ) -> Check:
+        network_id, upstream = self._behind(link)
+        if self._host_is_silent(upstream):
+            wire_bytes = self._spend(network_id, _FAILED_PING_BYTES)
+            await asyncio.sleep(timeout_s)
+            resolves = not self.server.firewalled and (
+                not upstream.dead or upstream.dns_answers_when_dead
+            )
+            dns = (Answer.YES if resolves else Answer.NO) if ask_dns else Answer.UNKNOWN
+            return Check(Answer.NO, dns, wire_bytes, loss=1.0)
+        in_use = self._networks.in_use
+        is_full = in_use and in_use.id == network_id and self.user.wants_mbps >= upstream.mbps
+        rtt_ms = upstream.rtt_ms + (_QUEUE_MS if is_full and not upstream.policed else 0.0)
+        wire_bytes = self._spend(network_id, _HANDSHAKE_BYTES * handshakes)
+        await asyncio.sleep(rtt_ms / 1000)
+        return Check(Answer.YES, Answer.UNKNOWN, wire_bytes, rtt_ms, upstream.loss)
+
+    async def ping(self, link: Link, *, timeout_s: float) -> Check:
+        return await self.check(link, timeout_s=timeout_s, ask_dns=True)
+
+    def counters(self) -> Mapping[str, Counters]:
+        self.advance()
+        names = [*self._networks.active, self._networks.snapshot().vpn]
+        return {name: Counters(*map(int, self._interfaces[name].totals)) for name in names if name}
+
+    def failed_sends(self) -> int:
+        return int(self._failed_sends)
+
+    async def flows(self, link: Link) -> Flows:
+        self.advance()
+        interface = self._interfaces[link.interface]
+        lan_bytes, interface.lan_bytes = int(interface.lan_bytes), 0.0
+        return Flows(lan_bytes, 0, self.user.inbound_connections)
+
+    def _carry(self, interface: _Interface, upstream: Upstream, seconds: float) -> None:
+        if self.user.in_call:
+            packets = _CALL_PACKETS_PER_S * seconds
+            heard = packets if upstream.works else 0.0
+            interface.add(heard * _CALL_PACKET_BYTES, packets * _CALL_PACKET_BYTES, heard, packets)
+        if self.user.wants_mbps and upstream.works:
+            interface.download(min(self.user.wants_mbps, upstream.mbps) * 1e6 / 8 * seconds)
+        elif self.user.wants_mbps:
+            interface.add(0, _HEADER_BYTES * seconds, 0, seconds)
+
+    def _behind(self, link: Link) -> tuple[str, Upstream]:
+        network_id = self._networks.active.get(link.interface, "")
+        return network_id, self.upstreams.get(network_id) or Upstream(0.0, dead=True)
+
+    def _host_is_silent(self, upstream: Upstream) -> bool:
+        server_is_away = not self.server.reachable and not upstream.portal
+        return (
+            upstream.dead or upstream.blocks_probe_host or self.server.firewalled or server_is_away
+        )
+
+    async def _failure(
+        self, network_id: str, upstream: Upstream, timeout_s: float
+    ) -> Download | None:
+        if self._host_is_silent(upstream):
+            wire_bytes = self._spend(network_id, _FAILED_PING_BYTES)
+            await asyncio.sleep(timeout_s)
+            return Download(Outcome.UNREACHABLE, wire_bytes, detail="no answer")
+        if upstream.portal:
+            return Download(Outcome.PORTAL, self._spend(network_id, _VERIFY_BYTES))
+        if self.server.error is not None:
+            return Download(
+                Outcome.SERVER_ERROR,
+                self._spend(network_id, _VERIFY_BYTES),
+                retry_after_s=self.server.retry_after_s,
+                detail=self.server.error,
+            )
+        return None
+
+    def _spend(self, network_id: str, wire_bytes: int) -> int:
+        if network_id in self.upstreams:
+            self.upstreams[network_id].probe_bytes += wire_bytes
+            self.on_probe(network_id, wire_bytes)
+        return wire_bytes

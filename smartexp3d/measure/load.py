@@ -1,0 +1,187 @@
+"""What an interface's counters say about the user's traffic."""
+
+from collections import deque
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+from smartexp3d.measure.model import Counters
+
+_HEADER_BYTES = 66  # Ethernet, IPv4, and TCP with timestamps
+_MAX_READINGS = 128
+_SHORTEST_WINDOW_S = 0.2
+_BUSY_MBPS = 0.03  # above background chatter, below the leanest voice call
+_SUSTAINED_MBPS = 0.1
+_CALL_PACKETS_PER_S = 10
+_CALL_PAYLOAD_BYTES_PER_S = 1_000
+_ACK_PAYLOAD_SHARE = 0.0075  # longer headers on a download's acknowledgements
+_SILENCE_S = 0.45
+_STREAM_S = 1.5  # a shorter burst that ends is a page that has loaded
+
+
+class _Reading(NamedTuple):
+    time_s: float
+    counters: Counters
+
+
+class _Rates(NamedTuple):
+    """Per second. Payloads leave the headers out."""
+
+    received_payload: float
+    sent_payload: float
+    received_packets: float
+    sent_packets: float
+
+    @classmethod
+    def between(cls, first: _Reading, last: _Reading) -> "_Rates":
+        seconds = last.time_s - first.time_s
+        received, sent, packets_in, packets_out = (
+            (after - before) / seconds
+            for before, after in zip(first.counters, last.counters, strict=True)
+        )
+        return cls(
+            max(received - _HEADER_BYTES * packets_in, 0),
+            max(sent - _HEADER_BYTES * packets_out, 0),
+            packets_in,
+            packets_out,
+        )
+
+    @property
+    def is_two_way(self) -> bool:
+        beyond_acks = self.sent_payload - _ACK_PAYLOAD_SHARE * self.received_payload
+        return (
+            min(self.received_packets, self.sent_packets) >= _CALL_PACKETS_PER_S
+            and min(self.received_payload, beyond_acks) >= _CALL_PAYLOAD_BYTES_PER_S
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Load:
+    """The user's traffic over about one slot."""
+
+    received_mbps: float = 0.0  # goodput towards the end of it, so that a change shows at once
+    sent_mbps: float = 0.0
+    seconds: float = 0.0
+    busy: bool = False
+    sustained: bool = False  # a download with no real pause: it may be filling the link
+    call: bool = False  # steady in both directions
+
+
+class Traffic:
+    """The latest readings of one interface's counters."""
+
+    def __init__(self) -> None:
+        self._readings: deque[_Reading] = deque(maxlen=_MAX_READINGS)
+        self._heard_s = 0.0
+        self._heard_since_s = 0.0
+        self._unanswered_sends = 0
+
+    def restart(self) -> None:
+        """Forget the past, which held a probe of ours or another network's traffic."""
+        self._readings.clear()
+
+    def add(self, time_s: float, counters: Counters) -> None:
+        last = self._readings[-1] if self._readings else None
+        if last is not None and time_s - last.time_s < _SHORTEST_WINDOW_S / 2:
+            return
+        if last is None or counters.received_bytes < last.counters.received_bytes:
+            self._readings.clear()
+            self._heard_s = self._heard_since_s = time_s
+            self._unanswered_sends = 0
+        elif counters.received_packets > last.counters.received_packets:
+            if self._heard_s < last.time_s:
+                self._heard_since_s = time_s
+            self._heard_s = time_s
+            self._unanswered_sends = 0
+        elif counters.sent_packets > last.counters.sent_packets:
+            self._unanswered_sends += 1
+        self._readings.append(_Reading(time_s, counters))
+
+    @property
+    def silent_s(self) -> float:
+        return self._readings[-1].time_s - self._heard_s if self._readings else 0.0
+
+    @property
+    def unanswered(self) -> bool:
+        """We have sent more than once since anything came back."""
+        return self._unanswered_sends >= 2 and self.silent_s >= _SILENCE_S
+
+    @property
+    def stalled(self) -> bool:
+        """A steady stream has just stopped. A download on a dead link sends nothing either."""
+        return (
+            self._heard_s - self._heard_since_s >= _STREAM_S
+            and _SILENCE_S <= self.silent_s < _STREAM_S
+        )
+
+    @property
+    def sent_lately(self) -> bool:
+        return self._packets_sent_in_last(1) > 0
+
+    @property
+    def active(self) -> bool:
+        """Whether enough is going on to be worth watching closely."""
+        return len(self._readings) < 2 or self._packets_sent_in_last(3) > 8
+
+    def flowing(self, window_s: float) -> bool:
+        """Whether a real exchange went on, as opposed to broadcasts or error replies."""
+        readings = self._window(window_s)
+        if not readings:
+            return False
+        rates = _Rates.between(readings[0], readings[-1])
+        return (
+            min(rates.received_packets, rates.sent_packets) >= _CALL_PACKETS_PER_S
+            and _mbps(rates.received_payload + rates.sent_payload) >= _BUSY_MBPS
+        )
+
+    def load(self, window_s: float) -> Load | None:
+        """None if there are too few readings to tell."""
+        readings = self._window(window_s)
+        if not readings:
+            return None
+        whole = _Rates.between(readings[0], readings[-1])
+        latest = self._window(max(window_s / 3, 1.0)) or readings
+        recent = _Rates.between(latest[0], latest[-1])
+        steps = _steps(latest)
+        steady_s = sum(
+            s for s, rates in steps if rates.received_payload >= recent.received_payload / 4
+        )
+        all_steps = _steps(readings)
+        seconds = readings[-1].time_s - readings[0].time_s
+        return Load(
+            received_mbps=_mbps(recent.received_payload),
+            sent_mbps=_mbps(recent.sent_payload),
+            seconds=latest[-1].time_s - latest[0].time_s,
+            busy=_mbps(whole.received_payload + whole.sent_payload) >= _BUSY_MBPS
+            or recent.is_two_way,
+            sustained=_mbps(recent.received_payload) >= _SUSTAINED_MBPS
+            and steady_s >= 0.85 * sum(s for s, _ in steps)
+            and steps[-1][1].received_payload > 0,
+            call=all(rates.is_two_way for _, rates in steps)
+            or sum(s for s, rates in all_steps if rates.is_two_way) >= 0.7 * seconds,
+        )
+
+    def _packets_sent_in_last(self, steps: int) -> int:
+        if not self._readings:
+            return 0
+        earlier = self._readings[max(-1 - steps, -len(self._readings))]
+        return self._readings[-1].counters.sent_packets - earlier.counters.sent_packets
+
+    def _window(self, window_s: float) -> list[_Reading]:
+        """The readings that span the last `window_s`, or none if they span too little."""
+        readings: list[_Reading] = []
+        for reading in reversed(self._readings):
+            readings.append(reading)
+            if readings[0].time_s - reading.time_s >= window_s * 0.95:
+                break
+        if not readings or readings[0].time_s - readings[-1].time_s < _SHORTEST_WINDOW_S:
+            return []
+        return readings[::-1]
+
+
+def _steps(readings: list[_Reading]) -> list[tuple[float, _Rates]]:
+    return [(b.time_s - a.time_s, _Rates.between(a, b)) for a, b in pairwise(readings)]
+
+
+def _mbps(bytes_per_s: float) -> float:
+    return bytes_per_s * 8 / 1e6
