@@ -87,11 +87,13 @@ class Contest:
         *,
         dead: Collection[str] = (),
         immovable: Collection[str] = (),
+        leads_dns: str | None = None,
         urgent: bool = False,
     ) -> Plan | None:
         links = {
             each: replace(
                 link,
+                leads_dns=each == leads_dns,
                 cost=None
                 if each in immovable
                 else self._cost(each, connections or Counter(), dead),

@@ -145,7 +145,7 @@ class NetworkManagerNetworks:
     def _publish(self, view: View) -> None:
         has_rules = self._may_route and view.tunnel is None and not self._installer.error
         unruled = tables.links_sharing_an_address(view.kernel, view.uplinks)
-        problems = [view.outage, self._tracker.fault, *self._switcher.problems(view)]
+        problems = [view.outage, self._tracker.fault, self._switcher.problem(view)]
         if self._installer.error:
             problems.append(findings.rules_refused(self._installer.error))
         elif not (self._may_route or self._observe):

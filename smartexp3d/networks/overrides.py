@@ -6,7 +6,7 @@ from typing import Any
 from dbus_fast import Variant
 
 from smartexp3d.networks import findings
-from smartexp3d.networks.bus import DEVICE, Bus, BusError
+from smartexp3d.networks.bus import DEVICE, NM, NM_PATH, PROPERTIES, Bus, BusError, plain
 from smartexp3d.networks.devices import Device
 from smartexp3d.networks.kernel import MAIN_TABLE, Kernel, Route
 from smartexp3d.networks.ranking import PENALTY, is_our_metric
@@ -17,7 +17,7 @@ Settings = dict[str, dict[str, Any]]
 # In the applied connection, which lives only in NetworkManager's memory. It holds the metrics that
 # we replaced, so that a later process can put them back.
 _MARKER = "smartexp3d.route-metrics"
-_IP_SETTINGS = ("ipv4", "ipv6")
+_DEFAULT_DNS_PRIORITY = 100
 _PRESERVE_EXTERNAL_IP = 0x1
 
 
@@ -27,7 +27,9 @@ async def set_metric(bus: Bus, device: Device, metric: int | None) -> bool:
     Raises BusError, or ProblemError if it is not permitted.
     """
     settings, version = await bus.call(device.path, DEVICE, "GetAppliedConnection", "u", 0)
-    if not edit_metrics(settings, metric):
+    priorities = dict(await _resolvers(bus))
+    ranks_dns = _is_ours_to_rank(priorities.get(device.ip_interface, _DEFAULT_DNS_PRIORITY))
+    if not edit_metrics(settings, metric, ranks_dns=ranks_dns):
         return False
     await _reapply(bus, device, settings, version, _PRESERVE_EXTERNAL_IP)
     return True
@@ -38,34 +40,45 @@ async def prune_routes(bus: Bus, device: Device) -> None:
     await _reapply(bus, device, {}, 0, 0)
 
 
-def edit_metrics(settings: Settings, metric: int | None) -> bool:
+async def dns_rival(bus: Bus, name: str, links: Collection[str]) -> str | None:
+    """The link whose resolver is asked before that link's, unless the user wants it so.
+
+    NetworkManager 1.42 goes on favouring the resolver of every link that was once the best.
+    """
+    resolvers = [(link, priority) for link, priority in await _resolvers(bus) if link in links]
+    priorities = dict(resolvers)
+    if name not in priorities or (first := resolvers[0][0]) == name:
+        return None
+    return first if all(_is_ours_to_rank(priorities[link]) for link in (first, name)) else None
+
+
+def edit_metrics(settings: Settings, metric: int | None, *, ranks_dns: bool) -> bool:
     """Change applied settings in place. Returns whether there is anything to reapply."""
     user_data = dict(settings["user"]["data"].value) if "data" in settings.get("user", {}) else {}
     marker = user_data.pop(_MARKER, None)
-    if marker is None and metric is None:
+    ip_settings = [settings.get(name, {}) for name in ("ipv4", "ipv6")]
+    current = [ip["route-metric"].value if "route-metric" in ip else -1 for ip in ip_settings]
+    if (marker is None and metric is None) or current == [metric, metric]:
         return False
-    current = [
-        settings.get(name, {}).get("route-metric", Variant("x", -1)).value for name in _IP_SETTINGS
-    ]
     # A metric that somebody has set since ours is now the link's own.
     own = [
         int(saved) if is_our_metric(now) else now
         for saved, now in zip(marker.split() if marker else current, current, strict=True)
     ]
-    wanted = own if metric is None else [metric] * len(own)
     if metric is not None:
-        if wanted == current:
-            return False
         user_data[_MARKER] = " ".join(map(str, own))
     settings.pop("user", None)
     if user_data:
         settings["user"] = {"data": Variant("a{ss}", user_data)}
-    for name, value in zip(_IP_SETTINGS, wanted, strict=True):
-        if ip := settings.get(name):
-            ip["route-metric"] = Variant("x", value)
-            # These old forms would override route-data and address-data, and say less.
-            ip.pop("routes", None)
-            ip.pop("addresses", None)
+    for ip, own_metric in zip(ip_settings, own, strict=True):
+        ip["route-metric"] = Variant("x", own_metric if metric is None else metric)
+        priority = ip["dns-priority"].value if "dns-priority" in ip else 0
+        if priority == 0 or (marker and is_our_metric(priority)):
+            # The same number serves: both default to 100, with VPNs at 50.
+            ip["dns-priority"] = Variant("i", metric if metric and ranks_dns else 0)
+        # These old forms would override route-data and address-data, and say less.
+        ip.pop("routes", None)
+        ip.pop("addresses", None)
     return True
 
 
@@ -98,6 +111,20 @@ def leftover_routes(kernel: Kernel, device: Device) -> list[Route]:
         and route.metric % PENALTY not in own_metrics
         and (route.to, route.gateway, route.protocol) in renewed
     ]
+
+
+def _is_ours_to_rank(dns_priority: int) -> bool:
+    return dns_priority == _DEFAULT_DNS_PRIORITY or (
+        dns_priority > 0 and is_our_metric(dns_priority)
+    )
+
+
+async def _resolvers(bus: Bus) -> list[tuple[str, int]]:
+    """The interfaces that have name servers, in the order they are asked, with their priority."""
+    (entries,) = await bus.call(
+        f"{NM_PATH}/DnsManager", PROPERTIES, "Get", "ss", f"{NM}.DnsManager", "Configuration"
+    )
+    return [(e["interface"], e.get("priority", 0)) for e in plain(entries) if "interface" in e]
 
 
 async def _reapply(bus: Bus, device: Device, settings: Settings, version: int, flags: int) -> None:

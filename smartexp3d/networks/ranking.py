@@ -37,10 +37,15 @@ class Contender:
     own_metrics: Metrics  # as they would be without us
     penalised: frozenset[int] = frozenset()
     cost: Cost | None = None  # None if it cannot be changed
+    leads_dns: bool = False  # its resolver is first in line, and should not be
 
     @property
     def is_changed(self) -> bool:
         return self.metrics != self.own_metrics
+
+    @property
+    def is_promoted(self) -> bool:
+        return self.is_changed and PROMOTED_METRIC in self.metrics.values()
 
     def effective(self, metrics: Metrics) -> dict[int, int]:
         return {
@@ -113,14 +118,13 @@ def _complete(
             for family, metric in to_beat.items()
             if past_penalty or family not in target.penalised - rival.penalised
         }
-        if _loses(rival, rival.metrics, contested) and not _undercuts(rival, rival.metrics, bounds):
-            continue
-        if _loses(rival, rival.own_metrics, contested):
-            changes[rival.name] = None
-        else:
-            penalties = rival.effective(dict.fromkeys(contested, 0))
-            worst = max(contested[family] - penalties[family] for family in contested)
-            changes[rival.name] = _demoted_behind(max(worst, 0))
+        # A promotion puts a link's resolver first, whether or not its route wins.
+        must_move = rival.is_promoted or _undercuts(rival, rival.metrics, bounds)
+        if rival.leads_dns and changes.get(target.name) != PROMOTED_METRIC:
+            changes[rival.name] = _demoted_behind(rival, contested)
+        elif must_move or not _loses(rival, rival.metrics, contested):
+            can_go_back = _loses(rival, rival.own_metrics, contested)
+            changes[rival.name] = None if can_go_back else _demoted_behind(rival, contested)
     costs = [link.cost for link in (target, *rivals) if link.name in changes]
     if None in costs:
         return None
@@ -136,8 +140,10 @@ def _undercuts(link: Contender, metrics: Metrics, bounds: Bounds) -> bool:
     return metrics != link.own_metrics and min(metrics.values()) <= bounds.above
 
 
-def _demoted_behind(metric: int) -> int:
-    laps, rest = divmod(metric + 1, PENALTY)
+def _demoted_behind(rival: Contender, to_beat: Metrics) -> int:
+    penalties = rival.effective(dict.fromkeys(to_beat, 0))
+    worst = max([0, *(to_beat[family] - penalties[family] for family in to_beat)])
+    laps, rest = divmod(worst + 1, PENALTY)
     if rest >= _DEMOTED_METRICS.stop:
         laps, rest = laps + 1, 0
     return laps * PENALTY + max(rest, _DEMOTED_METRICS.start)

@@ -74,15 +74,11 @@ class Switcher:
             additions += tables.ipv6_stop(view.kernel, name, view.uplinks)
         return additions
 
-    def problems(self, view: View) -> list[Problem]:
-        contest = Contest(view, self._own_metrics)
-        wanted = dict.fromkeys((self._choice.network_id if self._choice else None, self._refused))
-        return [
-            problem
-            for network_id in filter(None, wanted)
-            if (name := self._link_of(view, network_id)) and name in contest.links
-            if (problem := contest.obstacle(name, network_id))
-        ]
+    def problem(self, view: View) -> Problem | None:
+        """What keeps the route from a network that we were asked to use, while it does."""
+        if self._refused is None:
+            return None
+        return self._obstacle(Contest(view, self._own_metrics), self._refused)
 
     async def use(self, network_id: str, *, urgent: bool) -> None:
         async with self._lock:
@@ -137,6 +133,10 @@ class Switcher:
             pairing = view.pairings.get(self._choice.network_id)
             if pairing is None or not pairing.is_active:
                 self._choice = None
+            elif self._obstacle(contest, pairing.id):
+                # Our DNS priorities would keep its resolver first while its route is not.
+                self._choice, self._refused = None, pairing.id
+                await self._restore_all()
         if self._choice:
             await self._move(self._choice.network_id, again=True)
         elif self._own_metrics and not contest.is_in_own_order:
@@ -158,6 +158,8 @@ class Switcher:
         else:
             dead = [in_use] if urgent and in_use and in_use != name else []
             await self._outrank(choice, dead, urgent)
+        if choice.steer_until is None and (urgent or plan is None or plan.changes):
+            await self._bring_dns_along(choice, urgent)
         self._choice = choice
         if not await self._tracker.wait_for(
             lambda view: routing.best_uplink(view.kernel, view.uplinks) == name, _CONFIRM_S
@@ -203,6 +205,23 @@ class Switcher:
             else:
                 choice.steer_until = None
                 return
+
+    async def _bring_dns_along(self, choice: _Choice, urgent: bool) -> None:
+        """Worth a Reapply, but worth IPv6 connections only when a resolver may be dead."""
+        for _ in self._tracker.view.uplinks:
+            contest, name = self._admit(choice.network_id, urgent)
+            try:
+                rival = await overrides.dns_rival(self._tracker.bus, name, contest.links)
+            except BusError:
+                return
+            if rival is None:
+                return
+            connections = await sockets.count_connections()
+            plan = contest.plan(name, connections, leads_dns=rival, urgent=urgent)
+            if plan is None or (plan.cost.cut_connections and not urgent):
+                return
+            for link, metric in plan.changes.items():
+                await self._change(contest, link, metric)
 
     async def _change(self, contest: Contest, name: str, metric: int | None) -> str | None:
         """Returns why it failed, if it did."""
@@ -287,6 +306,10 @@ class Switcher:
             and not (view.tunnel or contest.ahead or contest.obstacle(name, network_id))
             and bool(tables.steering(view.kernel, name).routes)
         )
+
+    def _obstacle(self, contest: Contest, network_id: str) -> Problem | None:
+        name = self._link_of(contest.view, network_id)
+        return contest.obstacle(name, network_id) if name and name in contest.links else None
 
     @staticmethod
     def _link_of(view: View, network_id: str) -> str | None:
