@@ -99,14 +99,14 @@ def _decode(data: bytes) -> str:
     # Bytes of an unknown code page do no harm in a comment. In a value they are refused later.
     text = data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
     text = re.sub(r"\r\n?", "\n", text)
-    # Examples pasted from a web page come indented with no-break spaces.
-    text = re.sub(r"(?m)^[ \xa0]+", lambda indent: " " * len(indent[0]), text)
+    # Examples pasted from a web page come with no-break spaces.
+    text = re.sub(r"(?m)^[ \xa0]+|(?<=:)\xa0", _as_spaces, text)
     # PyYAML refuses tabs that YAML allows: after a colon, and before a comment or a line's end.
-    return re.sub(r"(?m)(?<=:)\t+|(?<![ \t])[ \t]+(?=#|$)", _untab, text)
+    return re.sub(r"(?m)(?<=:)\t+|(?<![ \t])[ \t]+(?=#|$)", _as_spaces, text)
 
 
-def _untab(blanks: re.Match[str]) -> str:
-    return blanks[0].replace("\t", " ")
+def _as_spaces(blanks: re.Match[str]) -> str:
+    return " " * len(blanks[0])
 
 
 def _syntax_error(path: Path, text: str, error: yaml.MarkedYAMLError) -> ConfigError:

@@ -34,7 +34,10 @@ RULE_KEYS: Mapping[str, values.Reader[Any]] = {
 
 def read_match(node: Node, key: str) -> Match:
     if not isinstance(node.value, tuple):
-        return Match(name=values.text(node, f"an entry of {key}"))
+        name = values.text(node, f"an entry of {key}")
+        if not node.quoted and name.startswith(tuple(f"{word}:" for word in MATCH_KEYS)):
+            raise node.error("put a space after the colon, or quotes around a name that has one.")
+        return Match(name=name)
     return _match(node, key, _read_entry(node, key, MATCH_KEYS))
 
 

@@ -9,7 +9,7 @@ from smartexp3d.text import format_duration, format_size
 
 SEVERITY_STYLES = {"error": RED, "warning": YELLOW, "notice": CYAN}
 
-_COLUMNS = (
+COLUMNS = (
     Column("NETWORK", is_name=True),
     Column("DEVICE", drop_order=6),
     Column("STATE"),
@@ -89,7 +89,7 @@ def _networks(networks: list[NetworkStatus], terminal: Terminal, with_recent: bo
             cells["RECENT"] = _sparkline(network["recent_mbps"], peak_mbps, terminal)
         mark = "* " if network["state"] == "in-use" else "  "
         rows.append(Row(cells, "; ".join(_notes(network)), _style(network), mark))
-    return render_table(terminal, _COLUMNS, rows)
+    return render_table(terminal, COLUMNS, rows)
 
 
 def _rank(network: NetworkStatus) -> tuple[int, str]:

@@ -2,6 +2,7 @@
 
 import grp
 import os
+import pwd
 import socket
 import struct
 from array import array
@@ -9,6 +10,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 CONTROL_GROUPS = ("netdev", "smartexp3")
+SERVICE_USER = "smartexp3d"  # so that a daemon started by root knows the service for one
 
 _SO_PEERGROUPS = 59  # Linux 4.13; the socket module has no name for it
 _MAX_OPTION_BYTES = 1024  # Python's limit: room for 256 groups
@@ -24,6 +26,9 @@ class Peer(NamedTuple):
 class Doorkeeper:
     def __init__(self) -> None:
         # Looked up once, since a directory service could stall the event loop later.
+        self._uids = {0}
+        with suppress(KeyError):
+            self._uids.add(pwd.getpwnam(SERVICE_USER).pw_uid)
         self._gids = set()
         for name in CONTROL_GROUPS:
             with suppress(KeyError):
@@ -38,4 +43,5 @@ class Doorkeeper:
             gids.frombytes(
                 connection.getsockopt(socket.SOL_SOCKET, _SO_PEERGROUPS, _MAX_OPTION_BYTES)
             )
-        return Peer(pid, uid, uid in (0, os.geteuid()) or not self._gids.isdisjoint(gids))
+        trusted = uid in self._uids or uid == os.geteuid() or not self._gids.isdisjoint(gids)
+        return Peer(pid, uid, trusted)

@@ -2,6 +2,7 @@ import asyncio
 import grp
 import json
 import os
+import pwd
 import socket
 import tempfile
 from contextlib import ExitStack, contextmanager
@@ -245,6 +246,17 @@ async def test_a_squatter_neither_stops_the_first_daemon_nor_admits_a_second(pat
             squatter.close()
             with pytest.raises(SocketError, match="already running"):
                 second.claim()
+
+
+@needs_root
+async def test_root_is_refused_beside_the_service_which_has_a_user_of_its_own(path, monkeypatch):
+    monkeypatch.setattr(pwd, "getpwnam", {"smartexp3d": SimpleNamespace(pw_uid=61003)}.get)
+    with socket.socket(socket.AF_UNIX) as service:
+        with acting_as(61003):
+            service.bind(f"\0{path}")
+            service.listen()
+        with pytest.raises(SocketError, match="already running"):
+            ControlServer(path, instance=str(path)).claim()
 
 
 async def test_a_stale_socket_is_replaced(path, connect):
