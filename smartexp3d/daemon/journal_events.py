@@ -59,8 +59,14 @@ def _slot(slot: Slot, names: Names) -> Event:
         "networks": [_listed(network, names) for network in slot.networks],
         "held": slot.held and names.prose(slot.held),
     }
+    surveyed = dict(slot.surveyed)
+    own_sample = slot.sample or surveyed.pop(slot.in_use or "", None)
+    fields["surveyed"] = {
+        names.public(network): {"goodput_mbps": round(sample.mbps, 3), "at_least": sample.at_least}
+        for network, sample in surveyed.items()
+    } or None
     for rate_field, prefix, sample in (
-        ("goodput_mbps", "", slot.sample),
+        ("goodput_mbps", "", own_sample),
         ("scouted_mbps", "scouted_", slot.scouted_sample),
     ):
         if sample is not None:

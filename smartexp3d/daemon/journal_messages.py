@@ -51,6 +51,8 @@ def _slot(event: Event) -> str:
         parts = [f"{name(event['network'])} {_rate(event, 'goodput_mbps', '')}"]
     if "scouted" in event:
         parts.append(f"scouted {name(event['scouted'])} {_rate(event, 'scouted_mbps', 'scouted_')}")
+    for network, sample in event.get("surveyed", {}).items():
+        parts.append(f"measured {name(network)} {_rate(sample, 'goodput_mbps', '')}")
     if "reset" in event:
         parts.append(f"reset: {_RESETS.get(event['reset'], event['reset'])}")
     if "reason" in event:
@@ -73,7 +75,7 @@ def _slot(event: Event) -> str:
 def _rate(event: Event, field: str, prefix: str) -> str:
     if field not in event:
         return "not measured"
-    source = event[f"{prefix}source"]
+    source = event.get(f"{prefix}source", Source.PROBE)
     if source == Source.DEAD:
         return "is dead"
     at_least = "at least " if event[f"{prefix}at_least"] else ""

@@ -62,6 +62,7 @@ FIELD_TYPES: dict[str, type] = {
     "scouted_mbps": float,
     "scouted_source": str,
     "scouted_at_least": bool,
+    "surveyed": dict,
     "switch_delay_s": float,
     "held": str,
     "choice": str,

@@ -1,7 +1,7 @@
 """What the daemon tells the journal. Networks go by id, with their names in `NetworkRecord`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 
 from smartexp3d.policy.types import Decision, Situation
@@ -90,6 +90,7 @@ class Slot:
     scouted_sample: Sample | None
     switch_delay_s: float | None  # None without a switch
     held: str | None  # why a decision was not carried out
+    surveyed: Mapping[str, Sample] = field(default_factory=dict)  # samples the policy did not get
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,18 +4,15 @@ import argparse
 import csv
 import io
 import json
-import re
 import sys
-import time
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
 from itertools import chain, islice
 from typing import Any
 
 from smartexp3d.daemon.journal_schema import FIELD_TYPES, Event, Kind
 from smartexp3d.lab.errors import LabError
 from smartexp3d.lab.study.reader import LogReader, add_source_arguments
-from smartexp3d.text import printable
+from smartexp3d.lab.study.words import spreadsheet_text, utc
 
 COLUMNS = (
     *("time", "device", "run", "slot", "slot_seconds", "period", "policy", "mode"),
@@ -30,8 +27,6 @@ _GUARDED = [
     for index, column in enumerate(COLUMNS)
     if FIELD_TYPES.get(column) is str or column.endswith("_name")
 ]
-# Where the list separator is a semicolon, a spreadsheet starts a new cell after each.
-_FORMULA_START = re.compile(r"""(^|;)(?=[\s"]*[-=+@\uff1d\uff0b\uff0d\uff20])""")
 
 _to_json = json.JSONEncoder(separators=(",", ":")).encode
 
@@ -89,13 +84,14 @@ def _write_csv(slots: Iterator[Event]) -> None:
         row = _row(slot)
         for index in _GUARDED:
             if row[index]:
-                row[index] = _as_text(row[index])
+                row[index] = spreadsheet_text(row[index])
         writer.writerow(row)
 
 
 def _json_row(slot: Event) -> Event:
     row = dict(zip(COLUMNS, _row(slot), strict=True))
     row["networks"] = slot.get("networks", [])
+    row["surveyed"] = slot.get("surveyed", {})
     row["probabilities"] = slot.get("probabilities", {})
     return row
 
@@ -123,16 +119,5 @@ def _row(slot: Event) -> list[Any]:
         slot["metered_probe_bytes"] = metered_probes
     slot["probability"] = slot.get("probabilities", {}).get(choice)
     seconds, milliseconds = divmod(round(slot["time"] * 1000), 1000)
-    slot["time"] = f"{_utc(seconds)}.{milliseconds:03}Z"
+    slot["time"] = f"{utc(seconds, '%Y-%m-%dT%H:%M:%S')}.{milliseconds:03}Z"
     return list(map(slot.get, COLUMNS))
-
-
-@lru_cache(maxsize=8)
-def _utc(seconds: int) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(seconds))
-
-
-@lru_cache(maxsize=1024)
-def _as_text(cell: object) -> str:
-    """With an apostrophe wherever a spreadsheet would start a formula."""
-    return _FORMULA_START.sub(r"\1'", printable(str(cell)))

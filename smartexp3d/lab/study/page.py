@@ -228,7 +228,7 @@ def _timelines(summary: Summary, charts: TimeCharts) -> Iterator[Element]:
     yield _aside(
         f"A bar is the mean goodput over {format_duration(summary.timeline.bin_s)}, in Mbit/s, "
         "split by the network that gave it. The strips below show the network in use, and the "
-        "policy. Where nothing was logged, nothing is drawn."
+        "policy. Where nothing was logged, nothing is drawn. --since and --until zoom in."
     )
     yield tag("section", legends, *timelines, class_="timelines")
 

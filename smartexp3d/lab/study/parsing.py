@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from enum import StrEnum
 from typing import Any
 
@@ -41,21 +41,35 @@ class Parser:
         self._numbers = self._keys(int, float)
         self._others = self._keys(bool, list, dict)
 
-    def parse(self, line: str) -> Event | Skip:
-        """An event has `"incomplete": True` if journalctl left out one of its fields."""
-        entry = _find_object(line)
-        if entry is None:
-            ours = _OWN_START in line or line.lstrip().startswith("{")
-            return Skip.DAMAGED if ours else Skip.FOREIGN
+    def parse(self, line: str) -> Iterator[Event | Skip]:
+        """An event has `"incomplete": True` if journalctl left out one of its fields.
+
+        It may follow a prefix such as syslog's, the stump of a cut line, or another event.
+        """
+        start = line.find("{")
+        if start < 0 and not line.isspace():
+            yield Skip.FOREIGN
+        while start >= 0:
+            try:
+                entry, end = _decode(line, start)
+            except (ValueError, RecursionError):
+                may_be_ours = line.startswith(_OWN_START, start) or not line[:start].strip()
+                yield Skip.DAMAGED if may_be_ours else Skip.FOREIGN
+                start = line.rfind(_OWN_START, start + 1)
+            else:
+                yield self._from_entry(entry)
+                start = line.find("{", end)
+
+    def _from_entry(self, entry: Event) -> Event | Skip:
         try:
             if _JOURNALD_SCHEMA in entry:
                 return self._from_journald(entry)
-            if "MESSAGE" in entry:
-                # The daemon's JSON lines reach the journal this way from a container or a pipe.
-                message = _journald_text(entry["MESSAGE"])
-                entry = _find_object(message) if message.startswith(_OWN_START) else None
-            if entry and "schema" in entry and "run" in entry:
+            if "schema" in entry and "run" in entry:
                 return self._from_json_line(entry)
+            # The daemon's JSON lines reach the journal this way from a container or a pipe.
+            message = _journald_text(entry.get("MESSAGE"))
+            if message.startswith(_OWN_START):
+                return self._from_entry(_decode(message)[0])
         except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
             return Skip.DAMAGED
         return Skip.FOREIGN
@@ -124,19 +138,6 @@ def _is_sound(event: Event) -> bool:
         and 0.001 <= event.get("slot_seconds", 1) <= 1e6
         and math.isfinite(sum(event.get("probabilities", {}).values()))
     )
-
-
-def _find_object(line: str) -> Event | None:
-    """The line's JSON object, after any prefix such as syslog's, or the stump of a cut line."""
-    start = line.find("{")
-    while start >= 0:
-        try:
-            entry: Event = _decode(line, start)[0]
-        except (ValueError, RecursionError):
-            start = line.rfind(_OWN_START, start + 1)
-        else:
-            return entry
-    return None
 
 
 def _journald_text(value: Any) -> str:

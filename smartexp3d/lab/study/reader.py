@@ -9,6 +9,7 @@ import time
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from datetime import date, datetime, timedelta
+from itertools import chain
 from operator import itemgetter
 
 from smartexp3d.daemon.journal_schema import Event, Kind
@@ -115,11 +116,9 @@ class LogReader:
     def _read(self, source: Source, parser: Parser, kinds: frozenset[Kind]) -> Iterator[Event]:
         found = False
         try:
-            for line in source.lines:
-                event = parser.parse(line)
+            for event in chain.from_iterable(map(parser.parse, source.lines)):
                 if not isinstance(event, dict):
-                    if not line.isspace():
-                        self.skipped[event] += 1
+                    self.skipped[event] += 1
                     continue
                 found = True
                 if self._accept(event) and event["event"] in kinds:
@@ -145,7 +144,7 @@ class LogReader:
         where = self._sources[0].name if len(self._sources) == 1 else "these sources"
         advice = (
             "A log is the daemon's JSON lines, or what `journalctl -u smartexp3d -o json --all` "
-            "prints (not json-pretty). Reading a journal takes root or the systemd-journal group."
+            "prints (not indented). Reading a journal takes root or the systemd-journal group."
         )
         if self.skipped[Skip.OUT_OF_RANGE] or math.isfinite(self._since):
             advice = "Try a wider range of times."

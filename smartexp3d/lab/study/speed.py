@@ -79,7 +79,7 @@ def run(arguments: argparse.Namespace) -> int:
     run_study(
         lambda event: patterns[event["device"]].append(event),
         devices=_DEVICES,
-        slots=_PATTERN_SLOTS,
+        slots=min(_PATTERN_SLOTS, round(max(arguments.weeks) * _WEEK_SLOTS)),
         study=Study(schedule=("smart-exp3",), period_s=86400),
     )
     results = []

@@ -12,6 +12,7 @@ from smartexp3d.lab.study.words import counted
 from smartexp3d.policy import POLICY_NAMES, Policy, Situation, create_policy
 
 _PROBABILITY_TOLERANCE = 2e-6  # the log keeps six decimals
+_RATE_TOLERANCE_MBPS = 0.001
 
 
 class Place(NamedTuple):
@@ -175,7 +176,19 @@ def _check_step(policy: Policy, slot: Event) -> None:
         # The policy hears only of the network that it chose.
         _compare(slot, "network", slot.get("network"), decision.network)
         moved_to = policy.observe(replay["rate_mbps"], replay["scouted_mbps"])
+        _check_sample(slot, "goodput_mbps", decision.network, replay["rate_mbps"])
+        _check_sample(slot, "scouted_mbps", decision.scout, replay["scouted_mbps"])
     _compare(slot, "moved_to", replay["moved_to"], moved_to)
+
+
+def _check_sample(slot: Event, name: str, network: str | None, told_mbps: float | None) -> None:
+    """The policy is told the sample that the log shows, unless a metered link's is marked down."""
+    unmetered = (each["id"] for each in slot.get("networks", ()) if not each["metered"])
+    if told_mbps is None or network not in unmetered:
+        return
+    if not abs(slot.get(name, -1) - told_mbps) <= _RATE_TOLERANCE_MBPS:
+        explanation = f"the log's {name} is {slot.get(name)}, but the policy was told {told_mbps}"
+        raise _MismatchError(name, explanation)
 
 
 def _compare(slot: Event, name: str, logged: object, replayed: object) -> None:

@@ -1,0 +1,154 @@
+import json
+import re
+from html.parser import HTMLParser
+
+import pytest
+
+from smartexp3d.lab.study.timeline import Timeline
+
+START = 1_772_409_600
+
+
+@pytest.fixture
+def report(lab, save, tmp_path):
+    def run(events, *options):
+        done = lab("report", save(events), "--out", tmp_path / "page.html", "--json", *options)
+        return json.loads(done.out), (tmp_path / "page.html").read_text()
+
+    return run
+
+
+def log(*events):
+    return [{"schema": 1, "run": "r", "seq": seq, **event} for seq, event in enumerate(events)]
+
+
+def slot(number, mbps, device="a", name="Net", received_bytes=0, metered=False, **fields):
+    network = {
+        "id": name,
+        "name": name,
+        "interface": "eth0",
+        "signal_percent": None,
+        "metered": metered,
+        "received_bytes": received_bytes,
+        "probe_bytes": received_bytes // 10,
+    }
+    return {
+        "event": "slot",
+        "time": START + 15 * number,
+        "device": device,
+        "slot": number,
+        "slot_seconds": 15,
+        "policy": "greedy",
+        "mode": "study",
+        "network": name,
+        "name": name,
+        "goodput_mbps": mbps,
+        "networks": [network],
+        **fields,
+    }
+
+
+def switch(reason, delay_s, **fields):
+    about = {"reason": reason, "switch_delay_s": delay_s, "cold": delay_s > 1}
+    return {"event": "switch", "time": START, "device": "a", **about, **fields}
+
+
+def periods(*means, slots=4, devices="a"):
+    """NetworkManager alone and greedy take turns."""
+    return log(
+        *(
+            slot(
+                at * slots + n, mbps, device, period=at, policy=("networkmanager", "greedy")[at % 2]
+            )
+            for at, mbps in enumerate(means)
+            for n in range(slots)
+            for device in devices
+        )
+    )
+
+
+def test_totals_reasons_and_delays(report):
+    figures, _ = report(
+        log(
+            slot(0, 10, received_bytes=1000, switch_delay_s=3, reset="drop"),
+            slot(1, 4, name="Phone", received_bytes=3000, metered=True),
+            slot(2, None),
+            slot(3, 99, source="recent"),
+            slot(4, None, network=None),
+            slot(0, 1, "b", received_bytes=2000),
+            *(switch("explore", delay_s) for delay_s in (3, 4, 9)),
+            switch("failover", 0.05),
+            switch("greedy", 20, error="no lease"),
+        )
+    )
+    assert (figures["received_bytes"], figures["probe_bytes"]) == (6000, 600)
+    assert figures["metered_probe_bytes"] == 300
+    assert figures["devices"][0]["goodput_mbps"] == pytest.approx((8 + 4 + 0) / 3)
+    assert figures["spread_bytes"] == 1000
+    assert figures["switches_by_reason"] == {"explore": 3, "failover": 1}
+    assert figures["failed_switches_by_reason"] == {"greedy": 1}
+    assert figures["resets_by_reason"] == {"drop": 1}
+    assert list(figures["switch_delays"]["cold"].values()) == [3, 4, 9, 9]
+
+
+def test_distance_from_the_average_rate(report):
+    events = log(slot(0, 1, "a", "Slow"), slot(0, 1, "b", "Slow"), slot(0, 4, "c", "Fast"))
+    estimated, given = report(events)[0], report(events, "--capacity", "12")[0]
+    assert estimated["capacity_mbps"] == 6
+    assert estimated["distance_from_average_rate"] == pytest.approx((50 + 50 + 0) / 3)
+    assert given["distance_from_average_rate"] == pytest.approx((75 + 75 + 0) / 3)
+
+
+def test_intervals_are_over_periods_and_gains_are_paired(report):
+    figures, page = report(periods(1, 3, 11, 14, 21, 25))
+    baseline, greedy = figures["policies"]
+    margin = 4.303 / 3**0.5  # Student's t for three values with a deviation of 1
+    assert (baseline["periods"], greedy["rounds"]) == (3, 3)
+    assert baseline["goodput_mbps"]["high"] == pytest.approx(11 + 10 * margin, abs=0.01)
+    assert list(greedy["gain_mbps"].values()) == pytest.approx(
+        [3, 3 - margin, 3 + margin], abs=0.01
+    )
+    assert "greedy was faster than networkmanager by 3.00 Mbit/s (27%)" in page
+
+
+def test_more_slots_or_devices_are_no_more_evidence(report):
+    means = (1, 3, 11, 10, 21, 25)
+    few, page = report(periods(*means))
+    assert report(periods(*means, slots=20, devices="abc"))[0]["policies"] == few["policies"]
+    assert "No clear difference" in page
+    assert "too few" in report(periods(1, 30))[1]
+
+
+def test_a_hostile_name_stays_text_and_the_page_stands_alone(report):
+    name = '</style><script>alert(1)</script>"><img src=x onerror=a>\x1b\udcff'
+    hostile = slot(0, 5, name, name, 100, policy=name, reset=name)
+    _, page = report(log(hostile, slot(0, 5), switch(name, 1)))
+    tags, attributes, texts = set(), set(), []
+
+    class Reader(HTMLParser):
+        def handle_starttag(self, tag, pairs):
+            tags.add(tag)
+            attributes.update(key for key, _ in pairs)
+
+        def handle_data(self, data):
+            texts.append(data)
+
+    Reader().feed(page)
+    assert not tags & {"script", "img", "link"}
+    assert not attributes & {"src", "href", "onerror"}
+    assert not re.search(r"url\(|@import", page)
+    assert name.replace("\x1b\udcff", r"\x1b\udcff") in texts
+
+
+def test_a_timeline_is_bounded_and_survives_a_boot_in_1970():
+    timeline = Timeline()
+    for time in (60, 75, *range(START, START + 7 * 86400, 15)):
+        timeline.cell("a", time, 15).samples += 1
+    assert 170 < len(timeline.lay_out()) <= 341
+    assert sum(cells["a"].samples for cells in timeline.bins.values()) == 40322
+
+
+def test_a_log_is_never_overwritten(lab, save, events):
+    first, second = save(events), save(events)
+    assert lab("report", "--out", first, second).code == 2
+    assert first.read_text() == second.read_text()
