@@ -63,7 +63,8 @@ def internal_error(error: Exception) -> Problem:
 def strict_rp_filter(interface: str, network_id: str) -> Problem:
     return Problem(
         Code.RP_FILTER_STRICT,
-        f"rp_filter is 1 on {interface}, so replies on it are dropped while it is in standby.",
+        f"rp_filter is 1 on {interface}, and no source rule of ours is in place, so replies on it "
+        "are dropped while it is in standby.",
         "Run `sudo sysctl net.ipv4.conf.all.rp_filter=2`, and put that in /etc/sysctl.d.",
         network_id,
     )

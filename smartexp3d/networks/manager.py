@@ -16,6 +16,7 @@ from smartexp3d.problems import Problem, ProblemError
 
 OLDEST_VERSION = (1, 42)  # the first whose Reapply can spare other people's routes
 NETWORK_CONTROL = f"{NM}.network-control"
+WIFI_SCAN = f"{NM}.wifi.scan"
 
 
 class NetworkManagerNetworks:
@@ -32,6 +33,11 @@ class NetworkManagerNetworks:
         self._listener: Callable[[Event], None] | None = None
         self._keeper: asyncio.Task[None] | None = None
         self._snapshot = Snapshot(connected=False)
+
+    @property
+    def version(self) -> str:
+        """NetworkManager's."""
+        return str(self._tracker.bus.get(NM_PATH, NM).get("Version", ""))
 
     async def start(self, listener: Callable[[Event], None]) -> None:
         try:
@@ -109,16 +115,14 @@ class NetworkManagerNetworks:
                 await tables.remove_all()
 
     async def _check_requirements(self) -> None:
-        bus = self._tracker.bus
         if outage := self._tracker.view.outage:
             raise ProblemError(outage)
-        version = bus.get(NM_PATH, NM).get("Version", "")
-        if tuple(map(int, re.findall(r"\d+", version)[:2])) < OLDEST_VERSION:
-            raise ProblemError(findings.too_old(version, ".".join(map(str, OLDEST_VERSION))))
+        if tuple(map(int, re.findall(r"\d+", self.version)[:2])) < OLDEST_VERSION:
+            raise ProblemError(findings.too_old(self.version, ".".join(map(str, OLDEST_VERSION))))
         if self._observe:
             return
         try:
-            (permissions,) = await bus.call(NM_PATH, NM, "GetPermissions")
+            (permissions,) = await self._tracker.bus.call(NM_PATH, NM, "GetPermissions")
         except BusError as error:
             raise ProblemError(findings.unavailable(str(error))) from None
         if permissions.get(NETWORK_CONTROL) != "yes":
@@ -144,18 +148,21 @@ class NetworkManagerNetworks:
 
     def _publish(self, view: View) -> None:
         has_rules = self._may_route and view.tunnel is None and not self._installer.error
-        unruled = tables.links_sharing_an_address(view.kernel, view.uplinks)
+        sharing = tables.links_sharing_an_address(view.kernel, view.uplinks)
         problems = [view.outage, self._tracker.fault, self._switcher.problem(view)]
         if self._installer.error:
             problems.append(findings.rules_refused(self._installer.error))
         elif not (self._may_route or self._observe):
             problems.append(findings.NO_NET_ADMIN)
-        problems += _rp_filter_problems(view, unruled if has_rules else view.uplinks)
+        if has_rules and not self._observe:  # or will have, in a moment
+            problems += _rp_filter_problems(view, sharing)
+        else:
+            problems += _rp_filter_problems(view, tables.links_without_rules(view.kernel))
         snapshot = Snapshot(
             networks=view.networks,
             connected=view.outage is None,
             vpn=view.tunnel.interface if view.tunnel else None,
-            keeps_connections=has_rules and not unruled,
+            keeps_connections=has_rules and not sharing,
             problems=tuple(filter(None, problems)),
         )
         if snapshot != self._snapshot:

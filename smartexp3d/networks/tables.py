@@ -80,6 +80,12 @@ def links_sharing_an_address(kernel: Kernel, links: Collection[str]) -> set[str]
     return {link for link in links for address in kernel.addresses(link) if holders[address.ip] > 1}
 
 
+def links_without_rules(kernel: Kernel) -> set[str]:
+    ruled = {rule.table for rule in kernel.rules if rule.family == 4}
+    interfaces = kernel.interfaces.items()
+    return {name for name, each in interfaces if _FIRST_TABLE + each.index not in ruled}
+
+
 def steering(kernel: Kernel, link: str) -> Additions:
     """Default routes through that link, just ahead of the rest. Empty if there is no room."""
     routes = []
