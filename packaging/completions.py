@@ -17,10 +17,47 @@ def _prepare_for_shtab(parser: argparse.ArgumentParser) -> None:
     for action in arguments(parser):
         if _takes_path(action):
             action.complete = shtab.DIRECTORY if action.metavar == "DIR" else shtab.FILE
+        if action.choices:
+            action.choices = [str(choice) for choice in action.choices]  # shtab takes only a list
         # shtab would show "%(default)s" as it stands.
         action.help = help_text(parser, action)
     for subcommand in subcommands(parser):
         _prepare_for_shtab(subcommand.parser)
+
+
+def _bash_cases(name: str, parser: argparse.ArgumentParser) -> Iterator[str]:
+    """Cases of "SUBCOMMAND PREVIOUS-WORD". With no words to offer, bash offers files."""
+    words = [subcommand.name for subcommand in subcommands(parser)]
+    flags = []
+    for action in arguments(parser):
+        choices = [str(choice) for choice in action.choices or ()]
+        flags += action.option_strings
+        if not action.option_strings:
+            words += choices
+        elif action.nargs != 0:
+            patterns = "|".join(f"'{name} {flag}'" for flag in action.option_strings)
+            yield f"{patterns}) words='{' '.join(choices)}' ;;"
+    yield f"'{name} '*) words='{' '.join(words)}' flags='{' '.join(flags)}' ;;"
+
+
+def _bash(parser: argparse.ArgumentParser) -> str:
+    """Debian 12's shtab writes a bash script that completes no subcommand."""
+    parsers = {"": parser} | {each.name: each.parser for each in subcommands(parser)}
+    cases = "\n        ".join(case for item in parsers.items() for case in _bash_cases(*item))
+    return f"""\
+_{parser.prog}() {{
+    local word subcommand= words= flags=
+    for word in "${{COMP_WORDS[@]:1:COMP_CWORD-1}}"; do
+        if [[ "{" ".join(parsers)} " == *" $word "* ]]; then subcommand=$word; break; fi
+    done
+    case "$subcommand $3" in
+        {cases}
+    esac
+    [[ $2 == -* ]] && words=$flags
+    mapfile -t COMPREPLY < <(compgen -W "$words" -- "$2")
+}}
+complete -o default -F _{parser.prog} {parser.prog}
+"""
 
 
 def _fish_quote(text: str) -> str:
@@ -57,9 +94,8 @@ def _fish(parser: argparse.ArgumentParser) -> str:
 
 def main(directory: Path) -> None:
     for parser in commands():
-        scripts = {f"fish/{parser.prog}.fish": _fish(parser)}
+        scripts = {f"bash/{parser.prog}": _bash(parser), f"fish/{parser.prog}.fish": _fish(parser)}
         _prepare_for_shtab(parser)
-        scripts[f"bash/{parser.prog}"] = shtab.complete(parser, "bash")
         scripts[f"zsh/_{parser.prog}"] = shtab.complete(parser, "zsh")
         for name, script in scripts.items():
             (directory / name).parent.mkdir(parents=True, exist_ok=True)

@@ -34,6 +34,20 @@ def test_the_readme_takes_a_user_from_a_checkout_to_a_running_service():
 
 
 @pytest.mark.usefixtures("installed")
+def test_bash_completes_subcommands_and_their_flags():
+    def complete(*words):
+        return run(f"""
+            source /usr/share/bash-completion/completions/smartexp3ctl
+            COMP_WORDS=({" ".join(words)}) COMP_CWORD={len(words) - 1}
+            _smartexp3ctl smartexp3ctl {words[-1]} {words[-2]} || true
+            echo "${{COMPREPLY[@]}}"
+        """)
+
+    assert complete("smartexp3ctl", "p") == "probe pin pause"
+    assert complete("smartexp3ctl", "--json", "pin", "--f") == "--for"
+
+
+@pytest.mark.usefixtures("installed")
 def test_an_upgrade_keeps_config_and_state_and_a_purge_leaves_nothing(build_package):
     laptop.keep_profiles("Slow")
     laptop.plug_phone()
