@@ -37,6 +37,7 @@ class Connection:
         self.info = TcpInfo.of(sock)
         self._is_buffer_fixed = is_buffer_fixed
         self._segment_bytes = 0
+        self._early_bytes = 0  # known to be waiting behind a lost segment
         self._offered_offset = min(self.buffer_bytes, _SYN_WINDOW_BYTES)
         self._flood_bytes = self.buffer_bytes + _MAX_PREAMBLE_BYTES
         self._window_bytes = _MIN_WINDOW_BYTES
@@ -58,10 +59,6 @@ class Connection:
         return self.buffer_bytes / 4 / max(self.rtt_s, 1e-6) / 125_000
 
     @property
-    def unread_bytes(self) -> int:
-        return int.from_bytes(fcntl.ioctl(self.sock, termios.FIONREAD, bytes(4)), sys.byteorder)
-
-    @property
     def is_all_offered(self) -> bool:
         return self.end_offset is not None and self._offered_offset >= self.end_offset
 
@@ -75,14 +72,15 @@ class Connection:
     @property
     def wire_bytes(self) -> int:
         """The most that the connection will have cost if it is closed now."""
-        return self.wire_bytes_up_to(self._offered_offset)
+        room_offset = self.read_offset() + self.buffer_bytes
+        return self.wire_bytes_up_to(min(self._offered_offset, room_offset))
 
     def wire_bytes_up_to(self, offset: int) -> int:
         """The same, were the server free to send up to that offset in the stream."""
         info = self.info
         if self.end_offset is not None and info.received_bytes <= self.end_offset:
             offset = min(offset, self.end_offset)
-        ahead_bytes = max(offset - info.received_bytes, 0)
+        ahead_bytes = max(offset - info.received_bytes - self._early_bytes, 0)
         # Each segment in flight draws an acknowledgement or a reset.
         segments_ahead = -(-ahead_bytes // max(self._segment_bytes, 1200))
         packets = info.segments_in + info.segments_out + 2 * segments_ahead
@@ -91,11 +89,23 @@ class Connection:
         return payload_bytes + packets * self.header_bytes + sack_bytes
 
     def refresh(self) -> None:
-        info = self.info = TcpInfo.of(self.sock)
+        earlier, info = self.info, TcpInfo.of(self.sock)
+        self.info = info
         self._segment_bytes = min(max(self._segment_bytes, info.segment_bytes), MAX_SEGMENT_BYTES)
+        early_segments = info.out_of_order_segments - earlier.out_of_order_segments
+        is_stuck = info.received_bytes == earlier.received_bytes
+        self._early_bytes = (
+            self._early_bytes + early_segments * self._segment_bytes if is_stuck else 0
+        )
         # A window once offered cannot be taken back.
         offered_offset = info.received_bytes + info.window_bytes + _WINDOW_ROUNDING_BYTES
         self._offered_offset = max(self._offered_offset, offered_offset)
+
+    def read_offset(self) -> int:
+        """How much of the stream we have read. Bytes that arrive meanwhile can only add to it."""
+        unread = fcntl.ioctl(self.sock, termios.FIONREAD, bytes(4))
+        self.refresh()
+        return self.info.received_bytes - int.from_bytes(unread, sys.byteorder)
 
     def fit_window(self) -> None:
         """Offer just enough to fill the link, so that little is queued, or wasted at the stop."""
@@ -128,7 +138,6 @@ class Connection:
 
     def close(self) -> int:
         """Reset the connection, and return its cost."""
-        self.refresh()
         wire_bytes = self.wire_bytes
         self.sock.close()
         return wire_bytes

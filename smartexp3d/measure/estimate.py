@@ -11,7 +11,8 @@ _MAX_SKIPPED_S = 1.0  # or ten round trips
 _TAIL_SHARE = 0.15
 # The rest is steady when its two halves agree this well.
 _TOLERANCE = 0.12
-# A stretch must last this long, and that many round trips, to be believed or to be good.
+# A stretch must last this long, and that many round trips, to earn each name.
+_MORE_THAN_A_BURST = (0.02, 1)
 _BELIEVABLE = (0.06, 2)
 _GOOD = (0.14, 3)
 # More than the burst of most shapers.
@@ -66,10 +67,11 @@ class Progress:
     def is_enough(self, cost_bytes: int, enough_mbps: float | None) -> bool:
         """Whether to stop now, which would make that cost in all."""
         first, middle, last = self._stretch()
+        is_fast_enough = enough_mbps is not None and _own_mbps(first, last) >= enough_mbps
+        if is_fast_enough and last.own_bytes >= _MIN_BYTES / 2:
+            return self._lasts(first, last, _MORE_THAN_A_BURST)
         if not self._lasts(first, last, _BELIEVABLE):
             return False
-        if enough_mbps is not None and _own_mbps(first, last) >= enough_mbps:
-            return last.own_bytes >= _MIN_BYTES / 2
         if last.at - first.at >= max(_MAX_STRETCH_S, 2 * _GOOD[1] * self.rtt_s):
             return True
         if self._is_below_the_limit(first, middle, last):
@@ -86,7 +88,7 @@ class Progress:
         first, middle, last = self._stretch()
         is_believable = self._lasts(first, last, _BELIEVABLE)
         at_least = not is_believable or self._is_below_the_limit(first, middle, last)
-        if last.at - first.at < max(self.rtt_s, _BELIEVABLE[0] / 3):
+        if not self._lasts(first, last, _MORE_THAN_A_BURST):
             # Perhaps a single burst. All of it over all the time since we asked is a safe floor.
             start = self.samples[0]
             first = Sample(start.at - max(self.rtt_s, 1e-4), 0, start.link_bytes - start.own_bytes)

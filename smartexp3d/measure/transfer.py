@@ -23,6 +23,7 @@ _SAMPLE_EVERY_S = 0.004
 _STUDY_SAMPLE_EVERY_S = 0.05
 _STALL_S = 2.0
 _READ_BYTES = 1 << 18
+_MARGIN_BYTES = 6_000  # for duplicates that arrive between two looks
 _MAX_BUFFER_BYTES = 16 << 20
 _TLS_GROWTH = 1.025  # with records of one segment each
 
@@ -89,10 +90,7 @@ class Transfer:
     def _note_length(self, length_bytes: int | None) -> None:
         connection = self._connection
         self._length_bytes = length_bytes
-        # In this order, so that bytes which arrive meanwhile can only put the end later.
-        unread_bytes = connection.unread_bytes
-        connection.refresh()
-        self._body_offset = connection.info.received_bytes - unread_bytes
+        self._body_offset = connection.read_offset()
         if length_bytes is not None:
             growth = _TLS_GROWTH if self._order.target.secure else 1
             connection.end_offset = self._body_offset + round((length_bytes + 64) * growth)
@@ -112,7 +110,8 @@ class Transfer:
             # Each read makes room for as much again, which must be affordable.
             room_offset = read_offset + connection.buffer_bytes
             read_bytes = min(_READ_BYTES, connection.buffer_bytes // 4)
-            if connection.wire_bytes_up_to(room_offset + read_bytes) > order.max_wire_bytes:
+            cost_bytes = connection.wire_bytes_up_to(room_offset + read_bytes)
+            if cost_bytes + _MARGIN_BYTES > order.max_wire_bytes:
                 break
             if poller.poll(min(20, 1000 * (order.deadline - now))):
                 try:

@@ -1,0 +1,104 @@
+import socket
+
+import pytest
+
+from smartexp3d.measure import resolver
+from smartexp3d.measure.meter import WireMeter
+from smartexp3d.measure.model import DNS_CHECK_WIRE_BYTES, HANDSHAKE_WIRE_BYTES, Answer, Link
+
+
+def meter_for(port, host="127.0.0.1"):
+    return WireMeter([f"http://{host}:{port}/"])
+
+
+async def test_handshakes_give_the_round_trip(probe_server, link):
+    check = await meter_for(probe_server().port).check(link, timeout_s=20, handshakes=3)
+    assert (check.host, check.dns, check.loss) == (Answer.YES, Answer.UNKNOWN, 0)
+    assert check.rtt_ms > 0
+    assert check.wire_bytes == 3 * 4 * 74
+
+
+async def test_a_refusal_is_an_answer(closed_port, link):
+    assert (await meter_for(closed_port).check(link, timeout_s=20)).host is Answer.YES
+
+
+async def test_a_prompt_ping_is_one_handshake_and_no_lookup(probe_server, name_server):
+    check = await meter_for(probe_server().port).ping(name_server.link, timeout_s=20)
+    assert (check.host, check.dns, check.wire_bytes) == (Answer.YES, Answer.UNKNOWN, 4 * 74)
+    assert not name_server.names
+
+
+@pytest.mark.parametrize(
+    ("code", "wildcard", "answer"),
+    [
+        (3, None, Answer.YES),
+        (2, None, Answer.NO),
+        (5, None, Answer.NO),
+        (None, None, Answer.NO),
+        (3, "127.0.0.9", Answer.NO),
+    ],
+    ids=["no-such-name", "server-failure", "refused", "silence", "made-up-address"],
+)
+async def test_a_silent_host_brings_in_dns(silent_port, name_server, code, wildcard, answer):
+    name_server.code, name_server.wildcard = code, wildcard
+    check = await meter_for(silent_port).ping(name_server.link, timeout_s=0.6)
+    assert (check.host, check.dns, check.loss) == (Answer.NO, answer, 1)
+    assert check.wire_bytes <= 3 * HANDSHAKE_WIRE_BYTES + DNS_CHECK_WIRE_BYTES
+
+
+async def test_no_cache_can_answer_the_dns_check(closed_port, name_server):
+    meter = meter_for(closed_port)
+    for _ in range(2):
+        await meter.check(name_server.link, timeout_s=20, ask_dns=True)
+    assert len(set(name_server.names)) == 2
+
+
+async def test_any_host_of_the_list_will_do(silent_port, probe_server, link):
+    meter = WireMeter([f"http://127.0.0.1:{port}/" for port in (silent_port, probe_server().port)])
+    check = await meter.check(link, timeout_s=20, handshakes=2)
+    assert (check.host, check.loss) == (Answer.YES, 0)
+
+
+async def test_a_name_is_looked_up_once_and_outlives_its_resolver(
+    closed_port, name_server, monkeypatch
+):
+    meter = meter_for(closed_port, "probe.test")
+    await meter.check(name_server.link, timeout_s=20, handshakes=3)
+    await meter.verify(name_server.link, timeout_s=20)
+    assert name_server.names == ["probe.test"]
+
+    monkeypatch.setattr(resolver, "_MAX_TTL_S", -1)
+    meter = meter_for(closed_port, "probe.test")
+    await meter.check(name_server.link, timeout_s=20)
+    name_server.records.clear()
+    assert (await meter.check(name_server.link, timeout_s=20)).host is Answer.YES
+    assert "looked up" in (await meter.verify(name_server.link, timeout_s=20)).detail
+
+
+async def test_the_hosts_file_comes_before_dns(closed_port, name_server, monkeypatch, tmp_path):
+    hosts = tmp_path / "hosts"
+    hosts.write_bytes(b"\xef\xbb\xbf127.0.0.1\tbox Lab.Test # caf\xe9\r\nbroken lab.test\n")
+    monkeypatch.setattr(resolver, "HOSTS_FILE", hosts)
+    check = await meter_for(closed_port, "lab.test").check(name_server.link, timeout_s=20)
+    assert check.host is Answer.YES
+    assert not name_server.names
+
+
+async def test_a_link_without_resolvers_uses_the_systems(closed_port, link, monkeypatch):
+    found = [(socket.AF_INET, socket.SOCK_STREAM, 6, "", ("127.0.0.1", 0))]
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: found)
+    check = await meter_for(closed_port, "probe.test").check(link, timeout_s=20, ask_dns=True)
+    assert (check.host, check.dns) == (Answer.YES, Answer.UNKNOWN)
+
+
+async def test_a_host_in_another_ip_version_says_nothing(closed_port):
+    check = await meter_for(closed_port).check(Link("lo", ("::1/128",), ()), timeout_s=20)
+    assert (check.host, check.wire_bytes) == (Answer.UNKNOWN, 0)
+
+
+async def test_failed_connects_are_counted(closed_port, link):
+    meter = meter_for(closed_port)
+    failed, sent = meter.failed_sends(), meter.counters()["lo"].sent_packets
+    await meter.check(link, timeout_s=20)
+    assert meter.failed_sends() > failed
+    assert meter.counters()["lo"].sent_packets > sent

@@ -1,0 +1,203 @@
+"""The meter on shaped links. `smartexp3lab bench probe` holds it to its exact targets."""
+
+import sys
+import threading
+from dataclasses import replace
+from statistics import median
+
+import pytest
+
+from smartexp3d.lab.bench.remote_meter import RemoteMeter
+from smartexp3d.lab.testbed import PROBE, SITE, Downloads, LinkSpec, Stream, wait_until
+from smartexp3d.measure.model import Answer, Limits, Outcome
+
+LIMITS = Limits(8_000_000, 10)
+IGNORES_RANGE = """
+import socket
+listener = socket.create_server(("", 81))
+print("ready")
+while True:
+    connection = listener.accept()[0]
+    try:
+        connection.recv(9999)
+        connection.sendall(b"HTTP/1.1 200 OK\\r\\n\\r\\n")
+        while True:
+            connection.sendall(bytes(65536))
+    except OSError:
+        connection.close()
+"""
+RECEIVE_UDP = """
+import socket
+receiver = socket.socket(type=socket.SOCK_DGRAM)
+receiver.bind(("", 5004))
+print("ready")
+while True:
+    receiver.recv(2000)
+"""
+FETCH_ONCE = """
+import socket, sys
+with socket.create_connection((sys.argv[1], 8080)) as connection:
+    connection.sendall(b"GET /1000000 HTTP/1.0\\r\\n\\r\\n")
+    while connection.recv(65536):
+        pass
+"""
+
+
+def goodput_mbps(meter, link):
+    return median(meter.download(link, LIMITS).goodput_mbps for _ in range(3))
+
+
+def settled_bytes(client, link):
+    readings = [None]
+
+    def is_quiet():
+        readings.append(sum(client.counters(link)))
+        return readings[-1] == readings[-2]
+
+    wait_until(is_quiet, interval_s=0.25)
+    return readings[-1]
+
+
+def test_links_with_one_subnet_are_measured_apart_though_the_first_is_dead(testbed):
+    bed = testbed(
+        LinkSpec("dead", 50),
+        LinkSpec("slow", 5, subnet_of="dead"),
+        LinkSpec("fast", 20, subnet_of="dead", same_address=True),
+    )
+    bed.links["dead"].black_hole()
+    meter = RemoteMeter(bed.client)
+    assert goodput_mbps(meter, "slow") == pytest.approx(5, rel=0.25)
+    assert goodput_mbps(meter, "fast") == pytest.approx(20, rel=0.25)
+    assert meter.download("dead", Limits(10**6, 1)).outcome is Outcome.UNREACHABLE
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        LinkSpec("a", 20, delay_ms=40),
+        LinkSpec("a", 10, queue_ms=1000),
+        LinkSpec("a", 10, queue_ms=5, loss_percent=1),
+    ],
+    ids=["distant", "bloated", "lossy"],
+)
+def test_the_interface_never_sees_more_than_was_counted_or_allowed(testbed, spec):
+    bed = testbed(spec)
+    server = bed.server.spawn(sys.executable, "-c", IGNORES_RANGE)
+    server.wait_until_ready(server.output)
+    for url in (f"http://{PROBE.name}/file.bin", f"http://{PROBE.name}:81/"):
+        meter = RemoteMeter(bed.client, [url])
+        for limits in (Limits(100_000, 5), LIMITS, Limits(600_000, 5, until_deadline=True)):
+            before = settled_bytes(bed.client, "a")
+            download = meter.download("a", limits)
+            spent = settled_bytes(bed.client, "a") - before
+            assert download.outcome is Outcome.MEASURED
+            arp_bytes = 4 * 42
+            assert spent - arp_bytes <= download.wire_bytes <= limits.max_wire_bytes
+
+
+def test_the_users_download_counts_and_a_transfer_from_the_lan_does_not(testbed):
+    bed = testbed(LinkSpec("a", 10))
+    link, meter = bed.links["a"], RemoteMeter(bed.client)
+    link.add_nas(40)
+    for host in (SITE.name, link.nas_address):
+        downloads = Downloads(bed.client, None, host=host)
+        wait_until(lambda downloads=downloads: downloads.received_bytes() > 500_000)
+        assert goodput_mbps(meter, "a") == pytest.approx(10, rel=0.25)
+        downloads.stop()
+
+
+def test_flows_finds_lan_bytes_whose_connection_it_never_saw(testbed):
+    bed = testbed(LinkSpec("a", 50))
+    link, meter = bed.links["a"], RemoteMeter(bed.client)
+    nas = link.add_nas()
+    meter.flows("a")
+    bed.client.python(FETCH_ONCE, SITE.ipv4)
+    assert meter.flows("a").lan_received_bytes == 0
+    bed.client.python(FETCH_ONCE, link.nas_address)
+    assert meter.flows("a").lan_received_bytes >= 1_000_000
+
+    call = Stream(bed.client, "udp", packet_bytes=1200)
+    wait_until(lambda: len(call.events("heard")) > 5)
+    assert meter.flows("a").lan_received_bytes == 0
+    call.stop()
+
+    address = bed.client.addresses("a")[0]
+    receiver = bed.client.spawn(sys.executable, "-c", RECEIVE_UDP)
+    receiver.wait_until_ready(receiver.output)
+    send = f"socket.socket(type=socket.SOCK_DGRAM).sendto(bytes(1000), ('{address}', 5004))"
+    nas.python(f"import socket\nfor _ in range(300): {send}")
+    assert meter.flows("a").lan_received_bytes >= 300_000
+
+
+def test_flows_counts_inbound_connections(testbed):
+    bed = testbed(LinkSpec("a"))
+    meter = RemoteMeter(bed.client)
+    Stream(bed.client, "tcp")
+    assert meter.flows("a").inbound_connections == 0
+    listen = "import socket, time; s = socket.create_server(('', 22)); print(1); time.sleep(200)"
+    listener = bed.client.spawn(sys.executable, "-c", listen)
+    listener.wait_until_ready(listener.output)
+    address = bed.client.addresses("a")[0]
+    log_in = (
+        f"import socket, time; s = socket.create_connection(('{address}', 22)); time.sleep(200)"
+    )
+    bed.links["a"].router.spawn(sys.executable, "-c", log_in)
+    assert wait_until(lambda: meter.flows("a").inbound_connections) == 1
+
+
+def test_two_signs_tell_a_dead_link_from_a_dead_server_and_from_our_own_firewall(testbed):
+    bed = testbed(LinkSpec("a", 10))
+    link, meter = bed.links["a"], RemoteMeter(bed.client)
+
+    def signs():
+        check = meter.check("a", timeout_s=1, ask_dns=True)
+        return check.host, check.dns
+
+    def with_rule(host, hook, rule):
+        host.run(
+            "nft",
+            f"table inet test {{ chain c {{ type filter hook {hook} priority 0; {rule}; }}; }}",
+        )
+        found = signs()
+        host.run("nft", "delete table inet test")
+        return found
+
+    assert signs() == (Answer.YES, Answer.YES)
+    assert with_rule(bed.server, "input", "tcp dport 80 drop") == (Answer.NO, Answer.YES)
+    assert with_rule(link.router, "forward", "reject") == (Answer.NO, Answer.YES)
+    assert with_rule(bed.client, "output", "drop")[1] is Answer.UNKNOWN
+    link.black_hole()
+    assert signs() == (Answer.NO, Answer.NO)
+
+
+@pytest.mark.parametrize("portal", ["redirect", "page"])
+def test_a_portal_earns_no_goodput(testbed, portal):
+    bed = testbed(LinkSpec("a", 10))
+    bed.links["a"].set_portal(portal)
+    for scheme in ("http", "https"):
+        meter = RemoteMeter(bed.client, [f"{scheme}://{PROBE.name}/file.bin"])
+        assert meter.download("a", LIMITS).outcome is Outcome.PORTAL
+        assert meter.verify("a", timeout_s=10).outcome is Outcome.PORTAL
+
+
+def test_ipv6_alone_will_do_and_unplugging_in_mid_probe_gives_no_sample(testbed):
+    bed = testbed(LinkSpec("a", 10, ipv6=True))
+    meter = RemoteMeter(bed.client)
+    both = meter.link("a")
+    only_ipv6 = replace(
+        both,
+        addresses=tuple(address for address in both.addresses if ":" in address),
+        dns_servers=(f"{bed.links['a'].ipv6_prefix}:1",),
+    )
+    bed.links["a"].black_hole(4)
+    for link in (only_ipv6, both):
+        assert goodput_mbps(meter, link) == pytest.approx(10, rel=0.25)
+        assert meter.ping(link, timeout_s=5).host is Answer.YES
+
+    def unplug(before):
+        wait_until(lambda: bed.client.counters("a").received_bytes > before + 200_000)
+        bed.client.unplug("a")
+
+    threading.Thread(target=unplug, args=(bed.client.counters("a").received_bytes,)).start()
+    download = meter.download(both, Limits(10**9, 30, until_deadline=True))
+    assert (download.outcome, download.goodput_mbps) == (Outcome.UNREACHABLE, None)
