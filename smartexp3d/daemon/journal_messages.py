@@ -69,7 +69,8 @@ def _slot(event: Event) -> str:
         parts.append(
             ", ".join(f"{name(each)} {chances[each]:.0%}" for each in chances if each in likeliest)
         )
-    return f"Slot {event['slot']}: " + " | ".join(parts)
+    scheduled = f" ({event['policy']})" if "period" in event else ""
+    return f"Slot {event['slot']}{scheduled}: " + " | ".join(parts)
 
 
 def _rate(event: Event, field: str, prefix: str) -> str:

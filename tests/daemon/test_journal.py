@@ -96,7 +96,8 @@ def python(code, **options):
 def test_a_slot_explains_itself(log):
     slot, switch = log(SLOT, SWITCH)
     assert slot["message"] == (
-        "Slot 12: Cafe 7.1 Mbit/s (own traffic) | scouted Pixel at least 22.4 Mbit/s"
+        "Slot 12 (smart-exp3-scout): Cafe 7.1 Mbit/s (own traffic)"
+        " | scouted Pixel at least 22.4 Mbit/s"
         " | measured Cafe 7.0 Mbit/s | reset: the favourite got slower"
         " | best on average, for 2 slots | held: a call is going on | Cafe 25%, Pixel 75%"
     )
@@ -108,7 +109,9 @@ def test_a_slot_explains_itself(log):
 
 
 def test_no_sample_is_not_zero(log):
-    (slot,) = log(replace(SLOT, sample=None, step=None, scouted=None, held=None, surveyed={}))
+    (slot,) = log(
+        replace(SLOT, period=None, sample=None, step=None, scouted=None, held=None, surveyed={})
+    )
     assert "goodput_mbps" not in slot
     assert slot["message"] == "Slot 12: Cafe not measured"
 

@@ -48,7 +48,10 @@ def test_a_study_goes_from_logs_to_a_report(testbed, lab, tmp_path):
     study = {"seed": 1, "align_slots": True, "schedule": schedule, "period": "8s"}
     config = {"mode": "study", "slot_seconds": 2, "study": study}
     before = {name: link.counters() for name, link in bed.links.items()}
-    daemons = [client.start_daemon(config, wait=False) for client in bed.clients]
+    daemons = [
+        client.start_daemon({**config, "log": {"device": client.name}}, wait=False)
+        for client in bed.clients
+    ]
     for daemon in daemons:
         wait_until(
             lambda daemon=daemon: (
@@ -134,7 +137,9 @@ def test_a_real_journald_takes_the_fields_and_gives_them_back(testbed):
     client.sh("mount -t tmpfs tmpfs /var/log; mkdir -p /run/systemd/journal")
     client.write("/etc/machine-id", "0123456789abcdef" * 2 + "\n")
     client.write("/etc/systemd/journald.conf", "[Journal]\nStorage=volatile\nReadKMsg=no\nAudit=\n")
-    journald = client.spawn("/lib/systemd/systemd-journald")
+    # It must see a cgroup tree. In a namespace, mounting one leaves the machine's options alone.
+    start = "mount -t cgroup2 -o ro none /sys/fs/cgroup; exec /lib/systemd/systemd-journald"
+    journald = client.spawn("unshare", "--cgroup", "sh", "-ec", start, name="journald")
     journald.wait_until_ready(lambda: client.run("journalctl", "-q", check=False).stdout)
 
     def entries(kind):

@@ -12,7 +12,7 @@ from typing import Any
 from smartexp3d.daemon.journal_schema import FIELD_TYPES, Event, Kind
 from smartexp3d.lab.errors import LabError
 from smartexp3d.lab.study.reader import LogReader, add_source_arguments
-from smartexp3d.lab.study.words import spreadsheet_text, utc
+from smartexp3d.lab.study.words import say, spreadsheet_text, utc
 
 COLUMNS = (
     *("time", "device", "run", "slot", "slot_seconds", "period", "policy", "mode"),
@@ -68,7 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise
     except OSError as error:
         raise LabError(f"cannot write the output: {error.strerror}.") from error
-    reader.print_notes()
+    say(*reader.notes())
     return 0
 
 

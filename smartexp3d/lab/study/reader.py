@@ -4,7 +4,6 @@ import argparse
 import heapq
 import math
 import re
-import sys
 import time
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
@@ -16,7 +15,6 @@ from smartexp3d.daemon.journal_schema import Event, Kind
 from smartexp3d.lab.errors import BadInputError
 from smartexp3d.lab.study.parsing import Parser, Skip
 from smartexp3d.lab.study.sources import CutShortError, Source, find_sources
-from smartexp3d.text import printable
 
 _SKIP_WORDS = {
     Skip.FOREIGN: "from other programs",
@@ -108,10 +106,6 @@ class LogReader:
         if missing := sum(seen.missing() for seen in self._runs.values()):
             notes.append(f"Events that the daemon wrote but the logs lack: {missing:,}.")
         return notes
-
-    def print_notes(self) -> None:
-        for note in self.notes():
-            print(printable(note), file=sys.stderr)
 
     def _read(self, source: Source, parser: Parser, kinds: frozenset[Kind]) -> Iterator[Event]:
         found = False

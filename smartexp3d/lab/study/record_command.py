@@ -15,7 +15,7 @@ from smartexp3d.lab.errors import BadInputError, LabError
 from smartexp3d.lab.simulation.options import whole_number
 from smartexp3d.lab.simulation.world import MOST_SLOTS
 from smartexp3d.lab.study.recorder import Plan, Recorder
-from smartexp3d.lab.study.words import counted
+from smartexp3d.lab.study.words import counted, say
 from smartexp3d.measure.meter import WireMeter
 from smartexp3d.measure.model import MIN_DOWNLOAD_WIRE_BYTES
 from smartexp3d.networks.manager import NetworkManagerNetworks
@@ -145,8 +145,8 @@ def _choose_links(snapshot: Snapshot, names: Sequence[str] | None) -> list[Netwo
 
 def _announce(plan: Plan, *, ask: bool) -> None:
     names = ", ".join(link.name + " (metered)" * link.metered for link in plan.links)
-    _say(f"Recording {names} for {format_duration(plan.slots * plan.slot_seconds)}.")
-    _say(
+    say(f"Recording {names} for {format_duration(plan.slots * plan.slot_seconds)}.")
+    say(
         f"This uses at most {format_size(plan.most_bytes)}, "
         f"{format_size(plan.most_bytes / len(plan.links))} on each link, outside the daemon's "
         "budgets. --slots and --max-size lower that."
@@ -162,7 +162,7 @@ async def _record(recorder: Recorder, plan: Plan, path: Path) -> None:
         with path.open("x", encoding="utf-8", newline="") as file:
             try:
                 async for outcome in recorder.record(file):
-                    _say(_progress(recorder, plan, outcome))
+                    say(_progress(recorder, plan, outcome))
             finally:
                 if not recorder.rows:
                     path.unlink()  # noqa: ASYNC240
@@ -183,7 +183,7 @@ def _print_outcome(recorder: Recorder, plan: Plan, arguments: argparse.Namespace
     if not recorder.rows:
         return
     if recorder.lower_bounds:
-        _say(
+        say(
             f"For {counted(recorder.lower_bounds, 'rate')}, the probe ended before it found the "
             "link's limit. A larger --max-size, or a larger file, would read higher."
         )
@@ -197,7 +197,3 @@ def _print_outcome(recorder: Recorder, plan: Plan, arguments: argparse.Namespace
         print(json.dumps(outcome, indent=2))
     else:
         print(printable(f"Wrote {counted(recorder.rows, 'slot')} to {arguments.out}"))
-
-
-def _say(text: str) -> None:
-    print(printable(text), file=sys.stderr)

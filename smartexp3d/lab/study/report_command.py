@@ -11,6 +11,7 @@ from smartexp3d.lab.simulation.stats import Interval
 from smartexp3d.lab.study.page import findings, headline, render_page
 from smartexp3d.lab.study.reader import LogReader, add_source_arguments
 from smartexp3d.lab.study.summary import Summary, Usage
+from smartexp3d.lab.study.words import say
 from smartexp3d.text import printable
 
 _TOTALS = ("slots", "received_bytes", "probe_bytes", "metered_probe_bytes")
@@ -35,12 +36,13 @@ def run(arguments: argparse.Namespace) -> int:
     _check_destination(arguments.out)
     events = reader.events([Kind.SLOT, Kind.SWITCH, Kind.PROBLEM], unwanted=["replay"])
     summary = Summary(events, arguments.capacity)
-    page = render_page(summary, reader.notes())
+    notes = [*reader.notes(), *summary.notes()]
+    page = render_page(summary, notes)
     try:
         arguments.out.write_text(page, encoding="utf-8")
     except OSError as error:
         raise LabError(f"cannot write {arguments.out}: {error.strerror}.") from error
-    reader.print_notes()
+    say(*notes)
     if arguments.json:
         print(json.dumps(_figures(summary), indent=2))
     else:

@@ -4,7 +4,7 @@ from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from smartexp3d.config.schema import Mode
@@ -63,6 +63,7 @@ class Summary:
         self.delays_ms: dict[str, Counter[int]] = defaultdict(Counter)  # by "cold" or "standby"
         self.start_time, self.end_time = float("inf"), 0.0
         self.has_everyday_slots = False
+        self._runs: dict[str, dict[str, tuple[float, float]]] = defaultdict(dict)  # by device
         self.timeline = Timeline()
         self.comparison = Comparison()
         with open_spool() as spool:
@@ -88,12 +89,26 @@ class Summary:
     def delays(self) -> dict[str, Delays]:
         return {kind: _quantiles(counts) for kind, counts in sorted(self.delays_ms.items())}
 
+    def notes(self) -> Iterator[str]:
+        """Pis from one image all have the same host name."""
+        for device, runs in self._runs.items():
+            spans = pairwise(sorted(runs.values()))
+            if any(
+                min(end, later_end) > later_start for (_, end), (later_start, later_end) in spans
+            ):
+                yield (
+                    f"Runs of {device} overlap in time. Either its clock went back, or several "
+                    "devices share that name and are added up here: give each its own log.device."
+                )
+
     def _add_slot(self, slot: Event, spool: Spool) -> None:
         device, name, length_s = slot["device"], slot.get("name"), slot["slot_seconds"]
         self.start_time = min(self.start_time, slot["time"])
         self.end_time = max(self.end_time, slot["time"] + length_s)
         self.has_everyday_slots |= slot.get("mode") != Mode.STUDY
         middle = slot["time"] + length_s / 2  # its start may be a moment either side of a boundary
+        first, last = self._runs[device].get(slot["run"], (middle, middle))
+        self._runs[device][slot["run"]] = min(first, middle), max(last, middle)
         cell = self.timeline.cell(device, middle, length_s)
         cell.policies[slot["policy"]] += 1
         usage = self.devices[device]

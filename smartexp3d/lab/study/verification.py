@@ -202,4 +202,6 @@ def _compare(slot: Event, name: str, logged: object, replayed: object) -> None:
 
 def _named(slot: Event, value: object) -> str:
     names = (network["name"] for network in slot.get("networks", ()) if network["id"] == value)
+    if isinstance(value, float):
+        return f"{value:.6f}"
     return "none" if value is None else str(next(names, value))

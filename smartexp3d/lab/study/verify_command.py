@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from smartexp3d.daemon.journal_schema import Kind
 from smartexp3d.lab.study.reader import LogReader, add_source_arguments
 from smartexp3d.lab.study.verification import Place, Verdict, verify
-from smartexp3d.lab.study.words import counted, utc
+from smartexp3d.lab.study.words import counted, say, utc
 from smartexp3d.text import printable
 
 _MOST_LINES = 10
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     reader = LogReader.from_arguments(arguments)
     verdict = verify(reader.events([Kind.STARTED, Kind.SLOT]))
-    reader.print_notes()
+    say(*reader.notes())
     if arguments.json:
         print(json.dumps(_as_json(verdict), indent=2))
     else:

@@ -1,6 +1,7 @@
 """Counts, times and strangers' text, as the commands print them."""
 
 import re
+import sys
 import time
 from functools import lru_cache
 
@@ -8,6 +9,12 @@ from smartexp3d.text import printable
 
 # Where the list separator is a semicolon, a spreadsheet starts a new cell after each.
 _FORMULA_START = re.compile(r"""(^|;)(?=[\s"]*[-=+@\uff1d\uff0b\uff0d\uff20])""")
+
+
+def say(*lines: str) -> None:
+    """On standard error, which leaves the results clean."""
+    for line in lines:
+        print(printable(line), file=sys.stderr)
 
 
 def counted(count: int, noun: str) -> str:

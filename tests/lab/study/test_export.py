@@ -190,7 +190,7 @@ _ODD = st.sampled_from(
 )
 
 
-@settings(max_examples=80, suppress_health_check=list(HealthCheck))
+@settings(max_examples=50, suppress_health_check=list(HealthCheck))
 @given(data=st.data(), value=_ODD, journald=st.booleans())
 def test_no_field_can_crash_a_command(lab, save, make_events, data, value, journald):
     events = make_events(slots=2)

@@ -148,6 +148,15 @@ def test_a_timeline_is_bounded_and_survives_a_boot_in_1970():
     assert sum(cells["a"].samples for cells in timeline.bins.values()) == 40322
 
 
+def test_devices_with_one_name_are_pointed_out_but_a_restart_is_not(report):
+    def runs(second_start):
+        second = (slot(second_start + number, 5, run="other") for number in range(5))
+        return log(*(slot(number, 5) for number in range(5)), *second)
+
+    assert "log.device" in report(runs(2))[1]
+    assert "log.device" not in report(runs(5))[1]
+
+
 def test_a_log_is_never_overwritten(lab, save, events):
     first, second = save(events), save(events)
     assert lab("report", "--out", first, second).code == 2
