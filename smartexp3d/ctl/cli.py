@@ -96,6 +96,7 @@ def _add_own_arguments(name: str, parser: argparse.ArgumentParser) -> None:
                 help="such as 90s, 15min or 1h30m (default: until unpin)",
             )
         case "hold":
+            parser.usage = "%(prog)s [-h] [--socket PATH] [--json] -- COMMAND [ARGUMENT ...]"
             parser.add_argument(
                 "words", metavar="COMMAND", nargs=argparse.REMAINDER, help="what to run, after --"
             )

@@ -25,7 +25,7 @@ COLUMNS = (
 _STATE_ORDER = {"in-use": 0, "connecting": 1, "standby": 2, "cold": 3}
 _FAULTS = {"dead": "no internet", "sign-in-needed": "sign-in needed"}
 _USES = {"fallback": "fallback only", "never": "never used"}
-_RECENT_SAMPLES = 16
+_RECENT_SAMPLES = 10
 
 
 def render_status(status: Status, terminal: Terminal, *, with_recent: bool = False) -> list[str]:

@@ -164,13 +164,22 @@ class ControlServer:
 
 
 async def _accept(listener: socket.socket) -> socket.socket:
+    """Not sock_accept, which never yields while callers queue: a flood would starve the slots."""
+    loop = asyncio.get_running_loop()
     while True:
-        # sock_accept does not yield while callers queue, so a flood would starve the slot loop.
-        await asyncio.sleep(0)
+        knocked = asyncio.Event()
+        loop.add_reader(listener, knocked.set)
         try:
-            return (await asyncio.get_running_loop().sock_accept(listener))[0]
+            await knocked.wait()
+        finally:
+            loop.remove_reader(listener)
+        try:
+            connection, _ = listener.accept()
         except OSError:  # out of descriptors or memory, for now
             await asyncio.sleep(_ACCEPT_RETRY_S)
+        else:
+            connection.setblocking(False)
+            return connection
 
 
 async def _receive_line(connection: socket.socket) -> bytes:
