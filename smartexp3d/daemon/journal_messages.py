@@ -56,11 +56,7 @@ def _slot(event: Event) -> str:
     if "reset" in event:
         parts.append(f"reset: {_RESETS.get(event['reset'], event['reset'])}")
     if "reason" in event:
-        reason = _REASONS.get(event["reason"]) or str(event["reason"])
-        if event["block_length"] > 1 and event["reason"] not in (Reason.CONTINUE, Reason.STAY):
-            reason += f", for {event['block_length']} slots"
-        elsewhere = event.get("choice") not in (None, event.get("network"))
-        parts.append(f"chose {name(event['choice'])}: {reason}" if elsewhere else reason)
+        parts.append(_decision(event, name))
     if "held" in event:
         parts.append(f"held: {event['held']}")
     chances = event.get("probabilities", {})
@@ -71,6 +67,16 @@ def _slot(event: Event) -> str:
         )
     scheduled = f" ({event['policy']})" if "period" in event else ""
     return f"Slot {event['slot']}{scheduled}: " + " | ".join(parts)
+
+
+def _decision(event: Event, name: Callable[[str], str]) -> str:
+    if moved_to := event["replay"]["moved_to"]:
+        return f"chose {name(moved_to)}: it scouted faster"
+    reason = _REASONS.get(event["reason"]) or str(event["reason"])
+    if event["block_length"] > 1 and event["reason"] not in (Reason.CONTINUE, Reason.STAY):
+        reason += f", for {event['block_length']} slots"
+    elsewhere = event.get("choice") not in (None, event.get("network"))
+    return f"chose {name(event['choice'])}: {reason}" if elsewhere else reason
 
 
 def _rate(event: Event, field: str, prefix: str) -> str:
@@ -102,7 +108,7 @@ _DESCRIBERS: dict[str, Callable[[Event], str]] = {
     Kind.SLOT: _slot,
     Kind.SWITCH: _switch,
     Kind.PROBLEM: lambda e: f"{_subject(e)}{e['problem']} {e['fix']}".strip() + f" [{e['code']}]",
-    Kind.CLEARED: lambda e: f"{_subject(e)}Cleared [{e['code']}]",
+    Kind.CLEARED: lambda e: f"{_subject(e)}No longer a problem [{e['code']}]",
     Kind.COMMAND: lambda e: f"Command: {e['command']} {e.get('name', '')}".strip(),
     Kind.STOPPED: lambda _: "smartexp3d stopped",
     Kind.FATAL: lambda e: str(e["error"]),

@@ -99,13 +99,19 @@ def test_a_slot_explains_itself(log):
         "Slot 12 (smart-exp3-scout): Cafe 7.1 Mbit/s (own traffic)"
         " | scouted Pixel at least 22.4 Mbit/s"
         " | measured Cafe 7.0 Mbit/s | reset: the favourite got slower"
-        " | best on average, for 2 slots | held: a call is going on | Cafe 25%, Pixel 75%"
+        " | chose Pixel: it scouted faster | held: a call is going on | Cafe 25%, Pixel 75%"
     )
     assert switch["message"] == "Switched from Cafe to Pixel (metered) in 42 ms: 3.1x faster"
     assert (slot["goodput_mbps"], slot["replay"]["rate_mbps"]) == (7.123, 7.123456789)
     assert slot["replay"]["seed"] == "9223372036854775807"
     assert (slot["device"], slot["seq"], switch["seq"]) == ("laptop", 0, 1)
     assert slot["run"] == switch["run"] != log(SLOT)[0]["run"]
+
+
+def test_a_choice_that_was_held_back_is_named(log):
+    step = replace(STEP, decision=Decision(PHONE.id, Reason.GREEDY, block_length=2), moved_to=None)
+    (slot,) = log(replace(SLOT, step=step))
+    assert "chose Pixel: best on average, for 2 slots | held" in slot["message"]
 
 
 def test_no_sample_is_not_zero(log):

@@ -47,7 +47,7 @@ class Parser:
         It may follow a prefix such as syslog's, the stump of a cut line, or another event.
         """
         start = line.find("{")
-        if start < 0 and not line.isspace():
+        if start < 0 and line.strip():
             yield Skip.FOREIGN
         while start >= 0:
             try:

@@ -3,7 +3,6 @@
 import bz2
 import codecs
 import gzip
-import io
 import lzma
 import subprocess
 import sys
@@ -12,12 +11,13 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from smartexp3d.daemon.journal_schema import FIELD_PREFIX, FIELD_TYPES, IDENTIFIER
 from smartexp3d.lab.errors import BadInputError, LabError
 
 MAX_LINE_CHARS = 16_000_000
+_CHUNK_BYTES = 1 << 17
 _JOURNAL_SUFFIXES = (".journal", ".journal~")
 _LOG_SUFFIXES = {".json", ".jsonl", ".ndjson", ".log"}
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
@@ -87,7 +87,6 @@ def _journal_lines(options: list[str]) -> Iterator[str]:
                 "log with `journalctl -u smartexp3d -o json --all`, and name that file here."
             ) from error
         with process:
-            assert process.stdout is not None
             yield from _text_lines(process.stdout, "utf-8", "the journal")
         if process.returncode:
             errors.seek(0)
@@ -121,12 +120,16 @@ def _encoding(start: bytes) -> str:
     return {b"{\0": "utf-16-le", b"\0{": "utf-16-be"}.get(start[:2], "utf-8-sig")
 
 
-def _text_lines(stream: IO[bytes], encoding: str, name: str) -> Iterator[str]:
-    with io.TextIOWrapper(stream, encoding, errors="backslashreplace") as text:
-        while line := text.readline(MAX_LINE_CHARS):
-            if len(line) == MAX_LINE_CHARS:
-                raise BadInputError(
-                    f"{name} has a line of over {MAX_LINE_CHARS:,} characters, "
-                    "so it is no log of smartexp3d, which has an event a line."
-                )
-            yield line
+def _text_lines(stream: Any, encoding: str, name: str) -> Iterator[str]:
+    """In larger reads than a text file makes, which matters behind a decompressor."""
+    decoder = codecs.getincrementaldecoder(encoding)("backslashreplace")
+    unfinished = ""
+    while chunk := stream.read1(_CHUNK_BYTES):
+        *lines, unfinished = (unfinished + decoder.decode(chunk)).split("\n")
+        yield from lines
+        if len(unfinished) > MAX_LINE_CHARS:
+            raise BadInputError(
+                f"{name} has a line of over {MAX_LINE_CHARS:,} characters, "
+                "so it is no log of smartexp3d, which has an event a line."
+            )
+    yield unfinished
