@@ -1,5 +1,6 @@
 """Everything below this folder runs a real NetworkManager, in testbeds of its own."""
 
+import json
 import os
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pytest
 
 from smartexp3d.lab.testbed import Testbed, missing_requirement
 
+pytest.register_assert_rewrite("tests.system.scenes")
 BEDS = pytest.StashKey[list]()
 
 
@@ -25,7 +27,10 @@ def _testbed_can_run():
 
 @pytest.fixture
 def testbed(request):
-    """`testbed(LinkSpec(...), ..., **options)` builds one that ends with the test."""
+    """`testbed(LinkSpec(...), ..., **options)` builds one that ends with the test.
+
+    Whatever the test is about, it fails if the daemon or smartexp3ctl crashed.
+    """
     beds = request.node.stash[BEDS] = []
 
     def build(*links, **options):
@@ -35,6 +40,10 @@ def testbed(request):
     yield build
     for bed in beds:
         bed.close()
+    for process in (process for bed in beds for process in bed.processes()):
+        if process.name.startswith("smartexp3"):
+            assert "Traceback" not in process.output()
+            assert "internal-error" not in process.output()
 
 
 @pytest.hookimpl(wrapper=True)
@@ -45,5 +54,13 @@ def pytest_runtest_makereport(item):
         for bed in item.stash.get(BEDS, []):
             for process in bed.processes():
                 if not process.name.startswith(("dnsmasq", "dbus-daemon", "traffic", "website")):
-                    report.sections.append((process.name, "\n".join(process.lines()[-40:])))
+                    lines = map(readable, process.lines()[-40:])
+                    report.sections.append((process.name, "\n".join(lines)))
     return report
+
+
+def readable(line):
+    if not line.startswith('{"'):
+        return line
+    record = json.loads(line)
+    return f"[{record['time']:.2f}] {record['message']}" if "message" in record else line

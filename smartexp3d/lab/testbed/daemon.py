@@ -10,6 +10,7 @@ from typing import Any
 
 import yaml
 
+from smartexp3d.ctl.client import ask
 from smartexp3d.lab.testbed.namespaces import Host, Process
 from smartexp3d.lab.testbed.plan import PROBE_URL
 from smartexp3d.protocol import DEFAULT_CONFIG, DEFAULT_SOCKET, NetworkStatus, Status
@@ -75,7 +76,8 @@ class Daemon:
         return self._host.spawn(*_CTL, *words, name="smartexp3ctl")
 
     def status(self) -> Status:
-        status: Status = json.loads(self.ctl("status", "--json").stdout)
+        """What `smartexp3ctl status --json` prints, without the cost of starting it."""
+        status: Status = ask(str(self._host.path(DEFAULT_SOCKET)), "status")
         return status
 
     def network(self, name: str) -> NetworkStatus | None:
