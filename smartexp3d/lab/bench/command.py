@@ -32,7 +32,7 @@ class _Case(NamedTuple):
 
 
 _CASES = {
-    "slowest": _Case("NetworkManager prefers the slowest link", steady.prefers_slowest, 5),
+    "slowest": _Case("NetworkManager prefers the slowest link", steady.prefers_slowest),
     "best": _Case("NetworkManager already prefers the best link", steady.prefers_best, 5),
     "traces": _Case("recorded traces, played on the shapers", changing.traces, 5, repeats=2),
     "recovery": _Case("a link dies, browns out or gets better", outages.recovery),

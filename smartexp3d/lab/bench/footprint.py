@@ -6,6 +6,7 @@ from statistics import median
 
 import psutil
 
+from smartexp3d.config.schema import Probe
 from smartexp3d.lab.bench.remote_meter import RemoteMeter
 from smartexp3d.lab.bench.report import Report
 from smartexp3d.lab.bench.steady import PAPER_LINKS
@@ -61,9 +62,12 @@ def footprint(options: Options) -> Report:
     trials = [Trial("footprint", DEFAULT, repeat) for repeat in range(options.repeats)]
     run_trials(report, play, trials, options.jobs)
     with Testbed([LinkSpec("link", 1000)]) as bed:
+        # As real cards do, move segments in batches: one by one, the testbed is the limit.
+        for host, interface in ((bed.server, "wan"), (bed.links["link"].router, "lan")):
+            host.run("ip", "link", "set", interface, "gso_max_segs", 64)
         meter = RemoteMeter(bed.client)
         for _ in range(3 * options.repeats):
-            mbps = meter.download("link", Limits(62_500_000, 5)).goodput_mbps or 0
+            mbps = meter.download("link", Limits(Probe(()).max_size_bytes, 5)).goodput_mbps or 0
             report.add("footprint", DEFAULT, {_GIGABIT: mbps / 10 / PAYLOAD_SHARE})
     for measure, most in ((_MEMORY, 42), (_CPU, 0.1), (_STATUS, 5)):
         report.require(measure, report.median("footprint", measure, DEFAULT), at_most=most)
