@@ -195,17 +195,22 @@ class _SocketAdapter(HTTPAdapter):
 
     def __init__(self, sock: socket.socket, target: Target, tls: ssl.SSLContext | None) -> None:
         super().__init__()
-        self._pool = (
-            urllib3.HTTPSConnectionPool(target.host, target.port, ssl_context=tls)
-            if target.secure
-            else urllib3.HTTPConnectionPool(target.host, target.port)
-        )
+        # TLS is ours to start: before version 2, urllib3 cannot have OpenSSL verify an address.
+        self._pool = urllib3.HTTPConnectionPool(target.host, target.port)
         create = self._pool._new_conn
+
+        def open_stream(timeout_s: float) -> socket.socket:
+            stream = sock.dup()
+            stream.settimeout(timeout_s)
+            return (
+                tls.wrap_socket(stream, server_hostname=target.host.rstrip(".")) if tls else stream
+            )
 
         def adopt() -> Any:
             connection: Any = create()
             connection.response_class = _BoundedResponse
-            connection._new_conn = lambda: _duplicate(sock, connection.timeout)
+            connection.default_port = http.client.HTTPS_PORT if tls else http.client.HTTP_PORT
+            connection._new_conn = lambda: open_stream(connection.timeout)
             return connection
 
         self._pool._new_conn = adopt  # type: ignore[method-assign]
@@ -220,9 +225,3 @@ class _SocketAdapter(HTTPAdapter):
 
     def close(self) -> None:
         self._pool.close()
-
-
-def _duplicate(sock: socket.socket, timeout_s: float) -> socket.socket:
-    duplicate = sock.dup()
-    duplicate.settimeout(timeout_s)
-    return duplicate

@@ -114,25 +114,28 @@ class Transfer:
             if cost_bytes + _MARGIN_BYTES > order.max_wire_bytes:
                 break
             if poller.poll(min(20, 1000 * (order.deadline - now))):
-                try:
-                    count = connection.sock.recv_into(scratch, read_bytes, socket.MSG_TRUNC)
-                except BlockingIOError:
-                    continue
-                except OSError:
-                    count = 0
+                count = self._discard(scratch, read_bytes)
                 read_offset += count
-                if not count:
+                if not count or read_offset > (connection.end_offset or math.inf):
                     self.ran_out = not self._stopped
                     break
             if self._has_seen_enough():
                 break
         connection.refresh()
         self._sample()
-        if self.ran_out:
-            connection.end_offset = connection.info.received_bytes
-            if not self._limits.until_deadline:
-                self.progress.drop_tail()
+        if self.ran_out and not self._limits.until_deadline:
+            self.progress.drop_tail()
         self._ceiling_mbps = connection.ceiling_mbps
+
+    def _discard(self, scratch: bytearray, size_bytes: int) -> int:
+        connection = self._connection
+        try:
+            count = connection.sock.recv_into(scratch, size_bytes, socket.MSG_TRUNC)
+        except OSError:
+            return 0
+        if not count and not self._stopped:
+            connection.end_offset = connection.read_offset()  # nothing more is in flight
+        return count
 
     def _has_seen_enough(self) -> bool:
         connection, limits = self._connection, self._limits
