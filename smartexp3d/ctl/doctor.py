@@ -88,6 +88,7 @@ def _render(findings: list[Finding], terminal: Terminal) -> list[str]:
         lines += terminal.labelled(label, style, f"{finding['check']}: {finding['message']}{code}")
         if finding["fix"]:
             lines += terminal.labelled("     Fix:", PLAIN, finding["fix"])
-    failures = sum(finding["ok"] is False for finding in findings)
+    # The checks and the daemon may each report the same fault, in their own words.
+    failures = len({f["code"] or f["message"] for f in findings if f["ok"] is False})
     summary = {0: "No problems", 1: "1 problem"}.get(failures, f"{failures} problems")
     return [*lines, "", f"{summary} found."]

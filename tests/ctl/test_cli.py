@@ -215,7 +215,7 @@ async def test_doctor_adds_the_daemons_warnings(daemon, ctl, diagnosis):
     result = await ctl("doctor", "--config", "/etc/mine.yaml")
     assert result.code == 0
     assert "ok   config: -m smartexp3d.daemon --diagnose --config /etc/mine.yaml" in result.out
-    daemon.current = status(warnings=[warning()])
+    daemon.current = status(warnings=[warning(message="In other words."), warning()])
     result = await ctl("doctor")
     assert result.code == 1
     assert "Library: The internet does not answer on this network. [link-dead]" in result.out
