@@ -28,6 +28,7 @@ _FRESH_SIGHTING_S = 30.0
 _SCAN_TIMEOUT_S = 25.0
 _SCAN_RESULTS_S = 0.3  # the last sightings can follow the signal that the scan is over
 _PUT_BACK_TIMEOUT_S = 20.0
+_PUT_BACK_TRIES = 3
 # A link counts as up with one family ready, and is penalised until its first connectivity check.
 _ROUTE_TIMEOUT_S = 3.0
 _ACTIVATING, _ACTIVATED = 1, 2
@@ -111,11 +112,19 @@ class Activator:
         except SwitchError:
             # With nothing to go back to, NetworkManager is left to give up by itself: to
             # deactivate the profile would block its autoconnect.
-            with suppress(SwitchError):
-                if previous and (way_back := await self._put_back(path, previous)):
-                    await self._wait_until_up(previous.device, way_back, _PUT_BACK_TIMEOUT_S)
+            if previous:
+                await self._go_back(path, previous)
             raise
         self._attempt = None
+
+    async def _go_back(self, failed_path: str, previous: Pairing) -> None:
+        """It may take several tries, since autoconnect wakes at the same moment and can win."""
+        deadline_s = uptime_s() + _PUT_BACK_TIMEOUT_S
+        for _ in range(_PUT_BACK_TRIES):
+            with suppress(SwitchError):
+                if path := await self._put_back(failed_path, previous):
+                    await self._wait_until_up(previous.device, path, deadline_s - uptime_s())
+                return
 
     async def _put_back(self, failed_path: str, previous: Pairing) -> str | None:
         """Returns the activation to wait for. None if a person has stepped in meanwhile."""

@@ -30,9 +30,11 @@ class Intent:
     def claim(self, activation_path: str) -> None:
         self._ours.append(activation_path)
 
-    def note_state(self, device_path: str, state: int, reason: int) -> None:
+    def note_state(self, device_path: str, state: int, previous: int, reason: int) -> None:
         if reason == Reason.NEW_ACTIVATION:
-            self._displaced.add(device_path)
+            # Autoconnect can overtake a request that has not begun, but nothing that has.
+            if state == DeviceState.DEACTIVATING and previous > DeviceState.DISCONNECTED:
+                self._displaced.add(device_path)
         elif state in (DeviceState.FAILED, DeviceState.NEED_AUTH):
             self.last_failure[device_path] = reason
             if state == DeviceState.FAILED:
@@ -73,7 +75,7 @@ class Intent:
             return False
         return (
             activation.asked_by_root
-            or device.path in self._displaced  # autoconnect never displaces anything
+            or device.path in self._displaced
             or not pairing.offer.profile.autoconnect
             or pairing.id in self.dismissed | self._blocked
         )

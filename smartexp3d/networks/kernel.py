@@ -73,6 +73,7 @@ class Rule:
     skips_default: bool = False
     protocol: int = 0
     matches_all: bool = False  # all unmarked traffic, that is
+    last_port: int | None = None  # it matches source ports from 1 to this
 
 
 @dataclass(frozen=True, slots=True)
@@ -162,6 +163,7 @@ def parse_rules(family: int, entries: Iterable[Json]) -> list[Rule]:
                 to=_rule_prefix(entry, "dst"),
                 skips_default="suppress_prefixlen" in entry,
                 protocol=int(entry.get("protocol", 0)),
+                last_port=entry.get("sport_end"),
                 matches_all=source is None and (not selectors or {"not", "fwmark"} <= selectors),
             )
         )

@@ -133,12 +133,10 @@ class NetworkManagerNetworks:
         self._publish(view)
         if self._keeper is not None and self._may_route:
             wanted = self._switcher.additions(view)
-            if view.tunnel is None:
-                wanted += tables.link_tables(view.kernel, view.uplinks)
             if await self._installer.install(wanted, view.kernel):
                 self._tracker.distrust_kernel()
             self._publish(view)
-        self._switcher.notice()
+        self._switcher.notice(view)
 
     def _on_event(self, event: Event) -> None:
         if isinstance(event, UserChose):

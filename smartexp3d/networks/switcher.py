@@ -4,6 +4,7 @@ import asyncio
 from contextlib import suppress
 from dataclasses import dataclass
 
+from smartexp3d.addresses import Address
 from smartexp3d.networks import iproute, overrides, routing, sockets, tables
 from smartexp3d.networks.bus import BusError
 from smartexp3d.networks.contest import Contest
@@ -25,7 +26,8 @@ STEER_RECHECK_S = 20.0
 @dataclass(slots=True)
 class _Choice:
     network_id: str
-    stops_ipv6: bool = False
+    # Set if IPv6 may not use other links while this one has none: the addresses to spare.
+    fence: set[Address] | None = None
     steer_until: float | None = None  # set while a route of our own stands in for the Reapply
 
 
@@ -38,12 +40,18 @@ class Switcher:
         self._choice: _Choice | None = None
         self._refused: str | None = None
         self._own_metrics: dict[str, Metrics] = {}  # by activation, for the links that we changed
+        self._dual_stack: set[str] = set()  # activations: a Reapply hides IPv6 for a moment
         self._session = 0
         self._situation: object = None
         self._leftovers: list[Route] = []
 
-    def notice(self) -> None:
-        """There is a new view."""
+    def notice(self, view: View) -> None:
+        self._dual_stack = {
+            device.activation_path
+            for device in view.devices
+            if device.activation_path in self._dual_stack
+            or (device.activation and view.kernel.default_on(device.ip_interface, 6))
+        }
         self._news.set()
 
     def forget_choice(self) -> None:
@@ -62,17 +70,22 @@ class Switcher:
                 await self._keep_up(is_due=False)
 
     def additions(self, view: View) -> Additions:
-        """The routes of our own that the choice calls for."""
+        """Every route and rule of our own that the kernel should hold. None beside a VPN."""
+        if view.tunnel:
+            return Additions()
+        additions = tables.link_tables(view.kernel, view.uplinks)
         choice, contest = self._choice, Contest(view, self._own_metrics)
         name = self._link_of(view, choice.network_id) if choice else None
-        if choice is None or name not in contest.links or name is None or view.tunnel:
-            return Additions()
-        additions, in_use = Additions(), contest.leader
-        if choice.steer_until is not None and self._can_steer(contest, name, choice.network_id):
-            additions, in_use = tables.steering(view.kernel, name), name
-        if choice.stops_ipv6 and in_use == name:
-            additions += tables.ipv6_stop(view.kernel, name, view.uplinks)
-        return additions
+        if choice is None or name is None or name not in contest.links:
+            return additions
+        is_steering = choice.steer_until and self._can_steer(contest, name, choice.network_id)
+        if (
+            choice.fence is not None
+            and (is_steering or contest.leader == name)
+            and tables.needs_ipv6_fence(view.kernel, name, view.uplinks)
+        ):
+            additions = tables.with_ipv6_fence(additions, choice.fence)
+        return additions + tables.steering(view.kernel, name) if is_steering else additions
 
     def problem(self, view: View) -> Problem | None:
         """What keeps the route from a network that we were asked to use, while it does."""
@@ -82,7 +95,10 @@ class Switcher:
 
     async def use(self, network_id: str, *, urgent: bool) -> None:
         async with self._lock:
-            await self._tidy()
+            view = await self._tidy()
+            # If its link is dead, a tied VPN should at least find a live one when it reconnects.
+            if not urgent:
+                self._check_anchor(view, network_id)
             previous = self._choice
             try:
                 await self._move(network_id, urgent=urgent)
@@ -91,9 +107,7 @@ class Switcher:
                 raise
             finally:
                 await self._tracker.refresh()
-            view = self._tracker.view
-            if view.anchor not in (None, self._link_of(view, network_id)):
-                raise SwitchError(f"the VPN stays on {view.anchor} until it reconnects")
+            self._check_anchor(self._tracker.view, network_id)
 
     async def release(self) -> None:
         async with self._lock:
@@ -111,9 +125,12 @@ class Switcher:
                 is_due = False
             self._news.clear()
             async with self._lock:
-                # The snapshot shows the outcome, and the next `use` reports what is wrong.
-                with suppress(SwitchError, ProblemError):
+                try:
                     await self._keep_up(is_due)
+                except (SwitchError, ProblemError):
+                    pass  # the snapshot shows the outcome, and the next `use` says what is wrong
+                except Exception as error:
+                    loop.call_exception_handler({"message": "lost the route", "exception": error})
             if self._choice is None or self._choice.steer_until is None:
                 recheck_at = None
             elif is_due or recheck_at is None:
@@ -150,16 +167,17 @@ class Switcher:
             choice = self._choice
             if choice.steer_until and in_use == name and not (urgent or again):
                 return
-        # A link that we promote lacks IPv6 for a moment. That is no reason to refuse it everywhere.
-        choice.stops_ipv6 |= urgent or (in_use != name and 6 not in contest.links[name].metrics)
+        dead = [in_use] if urgent and in_use and in_use != name else []
         plan = contest.plan(name, urgent=urgent)
         if plan is not None and not plan.changes:
             choice.steer_until = None
         else:
-            dead = [in_use] if urgent and in_use and in_use != name else []
             await self._outrank(choice, dead, urgent)
         if choice.steer_until is None and (urgent or plan is None or plan.changes):
             await self._bring_dns_along(choice, urgent)
+        has_ipv6 = contest.devices[name].activation_path in self._dual_stack
+        if choice.fence is None and (urgent or (in_use != name and not has_ipv6)):
+            choice.fence = await self._busy_addresses(contest.view, dead)
         self._choice = choice
         if not await self._tracker.wait_for(
             lambda view: routing.best_uplink(view.kernel, view.uplinks) == name, _CONFIRM_S
@@ -178,9 +196,11 @@ class Switcher:
         if obstacle := contest.obstacle(name, network_id, urgent=urgent):
             self._refused = network_id
             raise SwitchError(obstacle.message.removesuffix("."))
-        if view.anchor not in (None, name) and not urgent:
-            raise SwitchError(f"the VPN is tied to {view.anchor}")
         return contest, name
+
+    def _check_anchor(self, view: View, network_id: str) -> None:
+        if view.anchor not in (None, self._link_of(view, network_id)):
+            raise SwitchError(f"the VPN is tied to {view.anchor} until it reconnects")
 
     async def _outrank(self, choice: _Choice, dead: list[str], urgent: bool) -> None:
         """Try the cheapest way. If a link's metric will not change, try without that link."""
@@ -222,6 +242,11 @@ class Switcher:
                 return
             for link, metric in plan.changes.items():
                 await self._change(contest, link, metric)
+
+    async def _busy_addresses(self, view: View, dead: list[str]) -> set[Address]:
+        live = (view.kernel.addresses(name) for name in view.uplinks if name not in dead)
+        ipv6 = {address.ip for addresses in live for address in addresses if address.version == 6}
+        return set(await sockets.count_connections()) & ipv6 if ipv6 else set()
 
     async def _change(self, contest: Contest, name: str, metric: int | None) -> str | None:
         """Returns why it failed, if it did."""

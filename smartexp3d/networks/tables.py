@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from ipaddress import ip_address, ip_network
 
+from smartexp3d.addresses import Address
 from smartexp3d.networks import iproute
 from smartexp3d.networks.iproute import Command
 from smartexp3d.networks.kernel import (
@@ -24,6 +25,8 @@ _FIRST_TABLE = 163_000_000  # plus the interface's index
 # The last place before the main table, so that everyone else's rules come first. Rules of one
 # priority apply in the order in which they were added.
 _RULE_PRIORITY = 32765
+_LAST_PORT = 65534  # the highest that a rule takes
+_LAST_SERVER_PORT = 32767  # the kernel hands out those above
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,22 +93,39 @@ def steering(kernel: Kernel, link: str) -> Additions:
     """Default routes through that link, just ahead of the rest. Empty if there is no room."""
     routes = []
     for family in kernel.families_routed_by(link):
-        route, metric = kernel.default_on(link, family), _winning_metric(kernel, family)
-        if route is None or metric is None:
+        route = kernel.default_on(link, family)
+        metric = min(PROMOTED_METRIC, kernel.defaults(family)[0].metric) - 1
+        if route is None or metric <= VPN_METRIC:
             return Additions()
         routes.append(replace(route, metric=metric, protocol=OUR_PROTOCOL))
     return Additions(tuple(routes))
 
 
-def ipv6_stop(kernel: Kernel, link: str, links: Collection[str]) -> Additions:
-    """While that link has no IPv6, a route that fails it at once rather than use another."""
-    defaults, metric = kernel.defaults(6), _winning_metric(kernel, 6)
-    if kernel.default_on(link, 6) or not defaults or defaults[0].interface not in links:
-        return Additions()
-    if metric is None:
-        return Additions()
-    stop = Route(EVERYWHERE[6], "lo", metric=metric, protocol=OUR_PROTOCOL, type=UNREACHABLE)
-    return Additions((stop,))
+def needs_ipv6_fence(kernel: Kernel, link: str, links: Collection[str]) -> bool:
+    """Whether IPv6 would leave by another of the links, for that one has none."""
+    defaults = kernel.defaults(6)
+    return not kernel.default_on(link, 6) and any(each.interface in links for each in defaults[:1])
+
+
+def with_ipv6_fence(link_tables: Additions, busy: Collection[Address]) -> Additions:
+    """Make new IPv6 connections fail at once, so that programs turn to IPv4.
+
+    When its first lookup fails, the kernel picks any source address and tries again, which a
+    source rule would let through. But a new TCP connection has no port yet, so the rules are
+    narrowed to ports: any, on the `busy` addresses, and those of servers on the others.
+    """
+    rules = [
+        replace(rule, last_port=_LAST_PORT if rule.source[0] in busy else _LAST_SERVER_PORT)
+        if rule.source and rule.family == 6
+        else rule
+        for rule in link_tables.rules
+    ]
+    # In the main table it would cut open connections too: no rule can skip a rejecting route.
+    fence = Route(EVERYWHERE[6], "lo", None, 1, _FIRST_TABLE, OUR_PROTOCOL, UNREACHABLE)
+    rules += _after_specific_routes(
+        Rule(6, _RULE_PRIORITY, _FIRST_TABLE, protocol=OUR_PROTOCOL, matches_all=True)
+    )
+    return Additions((*link_tables.routes, fence), tuple(rules))
 
 
 def commands_to_reach(wanted: Additions, kernel: Kernel) -> list[Command]:
@@ -113,18 +133,15 @@ def commands_to_reach(wanted: Additions, kernel: Kernel) -> list[Command]:
     routes = [route for route in kernel.routes if route.is_ours]
     rules = _by_source(rule for rule in kernel.rules if rule.protocol == OUR_PROTOCOL)
     wanted_rules = _by_source(wanted.rules)
-    # Order matters among the rules of one address, so they are replaced together.
-    stale = [
-        rule for key, group in rules.items() if wanted_rules.get(key) != group for rule in group
-    ]
-    fresh = [
-        rule for key, group in wanted_rules.items() if rules.get(key) != group for rule in group
-    ]
+    # Order matters among the rules of one source, so they are replaced together. Those for any
+    # source must come last, so they are replaced with every change.
+    sources = [key for key in rules | wanted_rules if rules.get(key) != wanted_rules.get(key)]
+    sources = [*filter(None, sources), None] if sources else []
     return [
-        *(_rule_command("del", rule) for rule in stale),
+        *(_rule_command("del", rule) for key in sources[::-1] for rule in rules.get(key, ())[::-1]),
         *(route_command("del", route) for route in routes if route not in wanted.routes),
         *(route_command("add", route) for route in wanted.routes if route not in routes),
-        *(_rule_command("add", rule) for rule in fresh),
+        *(_rule_command("add", rule) for key in sources for rule in wanted_rules.get(key, ())),
     ]
 
 
@@ -164,9 +181,13 @@ def _link_table(kernel: Kernel, link: str, family: int, links: Collection[str]) 
                 family, _RULE_PRIORITY, table, ip_network(address.ip), protocol=OUR_PROTOCOL
             )
             rules += [replace(rule, to=subnet) for subnet in ambiguous]
-            # Other LANs, containers and split tunnels stay as the main table has them.
-            rules += [replace(rule, table=MAIN_TABLE, skips_default=True), rule]
+            rules += _after_specific_routes(rule)
     return Additions(routes, tuple(rules))
+
+
+def _after_specific_routes(rule: Rule) -> tuple[Rule, Rule]:
+    """Other LANs, containers and split tunnels stay as the main table has them."""
+    return replace(rule, table=MAIN_TABLE, skips_default=True), rule
 
 
 def _subnets(kernel: Kernel, links: Collection[str], family: int) -> dict[Prefix, Route]:
@@ -178,11 +199,6 @@ def _subnets(kernel: Kernel, links: Collection[str], family: int) -> dict[Prefix
         and route.table == MAIN_TABLE
         and not (route.gateway or route.is_default or route.to.is_link_local)
     }
-
-
-def _winning_metric(kernel: Kernel, family: int) -> int | None:
-    metric = min([PROMOTED_METRIC, *(route.metric for route in kernel.defaults(family))]) - 1
-    return metric if metric > VPN_METRIC else None
 
 
 def _by_source(rules: Iterable[Rule]) -> dict[Prefix | None, list[Rule]]:
@@ -200,6 +216,8 @@ def _rule_words(rule: Rule) -> Iterator[str]:
     yield f"priority {rule.priority} protocol {rule.protocol} from {rule.source or 'all'}"
     if rule.to:
         yield f"to {rule.to}"
+    if rule.last_port:
+        yield f"sport 1-{rule.last_port}"
     yield f"table {rule.table}"
     if rule.skips_default:
         yield "suppress_prefixlength 0"

@@ -181,8 +181,7 @@ class Tracker:
     def _on_signal(self, message: Message) -> None:
         signal = (message.interface, message.member)
         if signal == (DEVICE, "StateChanged"):
-            state, _, reason = message.body
-            self.intent.note_state(message.path or "", state, reason)
+            self.intent.note_state(message.path or "", *message.body)
         elif signal == (PROFILE, "Updated"):
             self._reader.forget_profile(message.path or "")
         elif signal == (f"{LOGIND}.Manager", "PrepareForSleep"):

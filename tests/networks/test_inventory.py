@@ -1,0 +1,98 @@
+from dataclasses import replace
+from ipaddress import ip_interface
+
+from smartexp3d.networks.devices import AccessPoint, Activation, Device, DeviceState, Offer
+from smartexp3d.networks.hardware import Hardware
+from smartexp3d.networks.inventory import Inventory
+from smartexp3d.networks.kernel import EVERYWHERE, Interface, Kernel, Route
+from smartexp3d.networks.model import Kind, State
+from smartexp3d.networks.profiles import HOTSPOT, PRIVATE, Profile
+
+
+def offer(name, generated=False, **fields):
+    return Offer(f"/{name}", Profile(f"uuid-{name}", name, **fields), generated)
+
+
+def device(name, *offers, kind=Kind.ETHERNET, identity="", up=True, **fields):
+    activation = Activation("/up", offers[0], offers[0].profile.role, False) if up else None
+    state = DeviceState.ACTIVATED if up else DeviceState.DISCONNECTED
+    hardware = Hardware(identity, kind is Kind.TETHER)
+    return Device(f"/{name}", name, name, kind, hardware, state, 0, offers, activation, **fields)
+
+
+def describe(*devices, inventory=None, carrier=True):
+    inventory = inventory or Inventory()
+    interface = Interface(1, "", carrier, (ip_interface("192.0.2.2/24"),))
+    routes = tuple(Route(EVERYWHERE[4], each.name) for each in devices)
+    kernel = Kernel({each.name: interface for each in devices}, routes)
+    return inventory.describe(inventory.pair(devices).values(), kernel, devices[0].name, ())
+
+
+def radio(*offers, **seen_at_s):
+    points = tuple(AccessPoint(ssid.encode(), 67, at) for ssid, at in seen_at_s.items())
+    return device("wlan0", *offers, kind=Kind.WIFI, access_points=points)
+
+
+HOME, CAFE = offer("home", ssid=b"home"), offer("cafe", ssid=b"cafe")
+
+
+def test_row12_a_phone_keeps_its_id_with_a_new_name_and_profile_and_another_has_its_own():
+    def phone(name, profile, identity):
+        return describe(device(name, profile, kind=Kind.TETHER, identity=identity))[0]
+
+    first = phone("usb0", offer("Wired 1", generated=True), "mine")
+    assert phone("enx02", offer("Saved since"), "mine").id == first.id
+    assert phone("usb0", offer("Wired 1", generated=True), "yours").id != first.id
+
+
+def test_twin_ports_get_two_ids_and_keep_them_when_one_goes():
+    ports = [device(name, offer(name, generated=True), identity="card") for name in ("e0", "e1")]
+    inventory = Inventory()
+    first, second = describe(*ports, inventory=inventory)
+    assert first.id != second.id
+    assert describe(ports[1], inventory=inventory)[0].id == second.id
+
+
+def test_a_profile_is_not_offered_on_a_second_device_while_it_is_up():
+    wired = offer("wired")
+    networks = describe(device("e0", wired, identity="0"), device("e1", wired, up=False))
+    assert [network.device for network in networks] == ["e0"]
+
+
+def test_phones_modems_and_bluetooth_are_metered_unless_their_profile_says_no():
+    for kind in (Kind.TETHER, Kind.MODEM, Kind.BLUETOOTH):
+        assert describe(device("d", offer("p"), kind=kind, up=False))[0].metered
+        assert not describe(device("d", offer("p", metered=False), kind=kind))[0].metered
+    assert not describe(device("d", offer("p")))[0].metered
+
+
+def test_a_hotspot_that_said_it_is_metered_is_remembered_while_cold():
+    inventory = Inventory()
+    describe(replace(radio(CAFE, HOME, cafe=1, home=1), flagged_metered=True), inventory=inventory)
+    networks = describe(radio(HOME, CAFE, cafe=1, home=1), inventory=inventory)
+    assert {network.name: network.metered for network in networks} == {"cafe": True, "home": False}
+
+
+def test_row23_an_access_point_that_our_scan_missed_is_out_of_reach():
+    inventory, wlan = Inventory(), radio(HOME, CAFE, home=500, cafe=100)
+    assert len(describe(wlan, inventory=inventory)) == 2
+    inventory.note_scan(wlan, 490)
+    assert [network.name for network in describe(wlan, inventory=inventory)] == ["home"]
+    inventory.note_scan(wlan, 600)  # it saw nothing at all, so it proves nothing
+    assert len(describe(wlan, inventory=inventory)) == 2
+
+
+def test_a_radio_that_lost_its_access_point_still_offers_the_others():
+    networks = describe(radio(HOME, CAFE, home=1, cafe=1), carrier=False)
+    assert [(n.name, n.state, n.signal_percent) for n in networks] == [("cafe", State.COLD, 70)]
+
+
+def test_row18_a_private_network_that_is_up_is_usable_but_never_left():
+    cafe, own = describe(radio(offer("own", ssid=b"own", locked=PRIVATE), CAFE, own=1, cafe=1))
+    assert (own.irreplaceable, own.skip) == (True, None)
+    assert PRIVATE.reason in cafe.skip.reason
+
+
+def test_row22_a_radio_that_serves_a_hotspot_offers_nothing():
+    networks = describe(radio(offer("spot", ssid=b"spot", role=HOTSPOT), CAFE, cafe=1))
+    assert [HOTSPOT.reason in network.skip.reason for network in networks] == [True, True]
