@@ -145,8 +145,9 @@ def _retry_after_s(head: Head) -> float | None:
 def _explain(error: BaseException) -> ProbeError:
     """In our own words, since the libraries' messages quote the URL."""
     causes = [error]
-    while cause := causes[-1].__cause__ or causes[-1].__context__:
-        causes.append(cause)
+    for cause in causes:  # grows as we go: the libraries wrap errors in all these ways
+        inner = (cause.__cause__, cause.__context__, *cause.args)
+        causes += [each for each in inner if isinstance(each, BaseException) and each not in causes]
     for cause in reversed(causes):
         if isinstance(cause, ssl.SSLCertVerificationError):
             if cause.verify_code in _CERTIFICATE_DATE_CODES:
