@@ -17,8 +17,8 @@ _LEAST_BOLDNESS = 0.1875
 # A let-down leaves a quarter of the boldness, and no more than this: low enough that a crowd
 # sends about as many devices as there is room for.
 _BOLDNESS_AFTER_LET_DOWN = 0.75
-# Crowds leave, so lost boldness doubles in 200 samples.
-_RECOVERY = 2 ** (1 / 200)
+# Crowds leave, so lost boldness doubles in 50 samples.
+_RECOVERY = 2 ** (1 / 50)
 
 # A move is a let-down if it falls short by both of these.
 _LET_DOWN_LEVEL = 0.1

@@ -75,7 +75,7 @@ class SmartExp3:
 
     def decide(self, situation: Situation) -> Decision:
         reset = None
-        if situation is not self._situation:
+        if situation is not self._situation or situation.current is not None:
             reset = self._adapt(situation)
         block = self._block
         gamma = self._next_gamma if block and block.played else self._gamma

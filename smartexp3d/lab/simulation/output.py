@@ -1,11 +1,11 @@
 """How the simulator's commands show progress and results."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TypeVar
 
 from rich.console import Console
-from rich.progress import track
+from rich.progress import Progress
 
 from smartexp3d.lab.simulation.stats import Interval
 from smartexp3d.lab.simulation.world import Experiment
@@ -31,23 +31,24 @@ _MEASURES = {
     "slots_to_stable": ("Slots to stable, median of those runs", ".0f"),
     "download_mb": ("Download, MB", ".1f"),
     "switching_cost_mb": ("Switching cost, MB", ".1f"),
+    "spread_below_greedy": ("Spread of downloads below greedy's", ".0%"),
     "share_of_oracle": ("Share of the oracle", ".1%"),
 }
 
 
-def with_progress(results: Iterable[T], runs: int) -> Iterable[T]:
+def progress_bar() -> Progress:
+    """On stderr, if that is a terminal."""
     console = Console(stderr=True)
-    return track(
-        results, "Runs", runs, console=console, transient=True, disable=not console.is_terminal
-    )
+    return Progress(console=console, transient=True, disable=not console.is_terminal)
+
+
+def with_progress(results: Iterable[T], runs: int) -> Iterator[T]:
+    with progress_bar() as bar:
+        yield from bar.track(results, runs, description="Runs")
 
 
 def format_measure(name: str, value: float | None) -> str:
     return "-" if value is None else format(value, _MEASURES[name][1])
-
-
-def measure_label(name: str) -> str:
-    return _MEASURES[name][0]
 
 
 def format_interval(name: str, interval: Interval | None) -> str:
@@ -72,7 +73,7 @@ def print_summary(heading: str, summary: Mapping[str, Interval | None]) -> None:
     rows = [("", heading, "95% INTERVAL")]
     for name, interval in summary.items():
         value = format_measure(name, interval.value if interval else None)
-        rows.append((measure_label(name), value, format_interval(name, interval)))
+        rows.append((_MEASURES[name][0], value, format_interval(name, interval)))
     print_table(rows)
 
 
@@ -103,11 +104,12 @@ def summary_json(summary: Mapping[str, Interval | None]) -> dict[str, object]:
     """Each measure as a plain number, and its interval under `intervals`."""
     return {
         **{name: interval.value if interval else None for name, interval in summary.items()},
-        "intervals": {
-            name: None if interval is None or interval.low is None else interval[1:]
-            for name, interval in summary.items()
-        },
+        "intervals": {name: interval_json(interval) for name, interval in summary.items()},
     }
+
+
+def interval_json(interval: Interval | None) -> list[float | None] | None:
+    return None if interval is None or interval.low is None else [interval.low, interval.high]
 
 
 def print_json(document: Mapping[str, object]) -> None:

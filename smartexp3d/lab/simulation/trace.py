@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,18 +15,19 @@ from smartexp3d.lab.errors import BadInputError
 from smartexp3d.lab.simulation.files import read_text
 from smartexp3d.lab.simulation.trace_cells import (
     CellError,
-    is_index_title,
     looks_numeric,
     read_rates,
     split_unit,
 )
+from smartexp3d.lab.simulation.trace_columns import holds_rates, is_index_title
 from smartexp3d.lab.simulation.world import MOST_NETWORKS, MOST_SLOTS
 
 _MOST_BYTES = 20_000_000
+_LONGEST_LINE = 20_000
 _SNIFFED_LINES = 200
 # In order of preference: a comma may be a decimal one, and a space may be part of a name.
 _DELIMITERS = "\t;|, "
-_COUNTING_TITLE = re.compile(r"(time[ _-]?)?slots?( ?(no\.?|number|#))?|index|row|#|", re.I)
+_COMMENT = re.compile(r"#+ +")
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,12 @@ def read_trace(path: Path, *, decimal: str | None = None) -> Trace:
         raise BadInputError(f"{path} is over the limit of {MOST_SLOTS:,} slots. Split it.")
     if not text.strip():
         raise BadInputError(f"{path} is empty. A trace needs a header and a row for each slot.")
+    # Spreadsheets and word processors have their own spaces, digits, apostrophes and minus.
+    text = unicodedata.normalize("NFKC", text).replace("\u2019", "'").replace("\u2212", "-")
     try:
+        for line, content in enumerate(io.StringIO(text), start=1):
+            if len(content) > _LONGEST_LINE:
+                raise CellError(line, f"over the limit of {_LONGEST_LINE:,} characters. Split it.")
         delimiter = _find_delimiter(text)
         header, rows = _split_header(list(_rows(text, delimiter)))
         return _read_table(header, rows, decimal, delimiter)
@@ -67,9 +74,7 @@ def _rows(text: str, delimiter: str) -> Iterator[_Row]:
             cells = [cell.strip() for cell in raw_cells]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not (
-                cells[0].startswith("#") and len(cells[0]) > 1 and cells[0][1] != "N"
-            ):
+            if cells:
                 yield _Row(reader.line_num, cells)
     except csv.Error:
         raise CellError(reader.line_num, "a cell never ends. Close its quotes.") from None
@@ -92,7 +97,8 @@ def _find_delimiter(text: str) -> str:
 
 def _is_data(row: _Row) -> bool:
     filled = [cell for cell in row.cells if cell]
-    return 2 * sum(map(looks_numeric, filled)) >= len(filled) and not is_index_title(filled[0])
+    is_numeric = 2 * sum(map(looks_numeric, filled)) >= len(filled)
+    return is_numeric and not is_index_title(filled[0]) and not _is_comment(row)
 
 
 def _split_header(rows: list[_Row]) -> tuple[_Row, list[_Row]]:
@@ -103,13 +109,15 @@ def _split_header(rows: list[_Row]) -> tuple[_Row, list[_Row]]:
         raise CellError(line, "found no row of rates. Give a header, then a row for each slot.")
     width = widths.most_common(1)[0][0]
     start = next(at for at, row in enumerate(rows) if len(row.cells) == width and _is_data(row))
-    for at in reversed(range(start)):
-        titles = rows[at].cells
-        is_damaged_data = any(map(looks_numeric, titles)) and not any(map(is_index_title, titles))
-        if len(titles) >= width and not is_damaged_data:
-            if at and all(split_unit(cell)[0] == "" for cell in titles[1:] or titles):
-                return _join_units(rows[at - 1], rows[at]), rows[at + 1 :]
-            return rows[at], [row for row in rows[at + 1 :] if row.cells != titles]
+    candidates = [at for at in range(start) if _may_be_header(rows[at].cells, width)]
+    # A comment is the header only if nothing else is, as when NumPy wrote the file.
+    if candidates := [at for at in candidates if not _is_comment(rows[at])] or candidates:
+        at = candidates[-1]
+        line, titles = rows[at]
+        body = [row for row in rows[at + 1 :] if row.cells != titles and not _is_comment(row)]
+        if at and not any(split_unit(cell)[0].strip("([-])") for cell in titles[1:] or titles):
+            return _join_units(rows[at - 1], rows[at]), body
+        return _Row(line, [_COMMENT.sub("", titles[0], count=1), *titles[1:]]), body
     raise CellError(
         rows[start].line,
         f"no header above this row names its {width} columns. Add one such as "
@@ -117,10 +125,22 @@ def _split_header(rows: list[_Row]) -> tuple[_Row, list[_Row]]:
     )
 
 
+def _is_comment(row: _Row) -> bool:
+    return bool(_COMMENT.match(row.cells[0]))
+
+
+def _may_be_header(cells: Sequence[str], width: int) -> bool:
+    is_damaged_data = any(map(looks_numeric, cells)) and not any(map(is_index_title, cells))
+    return len(cells) >= width and not is_damaged_data
+
+
 def _join_units(names: _Row, units: _Row) -> _Row:
     """A header whose units have a row of their own."""
     padded = units.cells + [""] * len(names.cells)
-    titles = [f"{name} {unit}".strip() for name, unit in zip(names.cells, padded, strict=False)]
+    titles = [
+        f"{name} {unit}" if split_unit(unit)[1] else name
+        for name, unit in zip(names.cells, padded, strict=False)
+    ]
     return _Row(names.line, titles)
 
 
@@ -138,11 +158,7 @@ def _read_table(header: _Row, rows: list[_Row], decimal: str | None, delimiter: 
     columns: dict[str, tuple[float | None, Sequence[str]]] = {}
     for position, cells in enumerate(map(list, zip(*(row.cells for row in rows), strict=True))):
         title = titles[position]
-        if not title and not any(cells):
-            continue
-        if is_index_title(title) or not (title or columns):
-            if _COUNTING_TITLE.fullmatch(title):
-                _check_count(lines, cells)
+        if not holds_rates(position, title, lines, cells):
             continue
         name, unit_mbps = split_unit(title, header.line)
         if not name or name in columns:
@@ -161,19 +177,3 @@ def _check_units(line: int, units_mbps: dict[str, float | None]) -> None:
         raise CellError(
             line, f"{bare[0]!r} has no unit, yet others have. Add one, such as (Mbit/s)."
         )
-
-
-def _check_count(lines: Sequence[int], cells: Sequence[str]) -> None:
-    """Slot numbers must go up by one, or rows were lost, doubled or sorted."""
-    previous = None
-    for line, cell in zip(lines, cells, strict=True):
-        digits = re.sub(r"[.,]0{1,2}$|[.,' \u00a0\u202f](?=\d{3}\b)", "", cell).lstrip("'+")
-        if not digits.isdecimal() or len(digits) > 18:
-            if previous is None and cell:
-                return  # times of day, say, which are not checked
-            raise CellError(line, f"{cell!r} is not a slot number. Fix or remove this row.")
-        if previous is not None and int(digits) != previous + 1:
-            raise CellError(
-                line, f"slot {digits} follows slot {previous}. Give every slot once, in order."
-            )
-        previous = int(digits)

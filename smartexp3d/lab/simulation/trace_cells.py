@@ -6,11 +6,6 @@ from collections.abc import Mapping, Sequence
 from smartexp3d.lab.simulation.world import MOST_MBPS
 
 _LONGEST_CELL = 200
-_INDEX_TITLE = re.compile(
-    r"(time[ _-]?(slot|stamp)?s?|slots?|date([ _/-]?time)?|t|index|row|#|seconds?|elapsed)"
-    r"([ _-]?(no\.?|number|#|id|s|sec|utc))?\s*([(\[].*[)\]])?",
-    re.I,
-)
 _UNIT = re.compile(
     r"(?<![^\W_])(?P<prefix>[kmg]i?|kilo|mega|giga)?[ _]?(?P<what>bits?|bytes?|b)"
     r"(?P<per>ps|\s?/\s?s(ec(ond)?)?|[ _]per[ _]s(ec(ond)?)?|_s)(?![^\W_])",
@@ -21,7 +16,6 @@ _OTHER_UNIT = re.compile(r"[(\[]\s*([kmg]i?(b|bytes?)|bytes|ms|dbm|%|\w+/\w+)\s*
 _FILLER = re.compile(r"[ _]((bit|data)[ _]?)?(rate|goodput|throughput|speed)([ _]in)?$", re.I)
 _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 
-_SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2019": "'", "\u2212": "-"})
 _NUMERIC = re.compile(r"[-+']?[.,]?\d[\d.,' ]*(e[-+]?\d+)?|\d[\d:./TZ +-]*( ?[ap]m)?", re.I)
 _NUMBERS = {
     mark: re.compile(
@@ -38,13 +32,8 @@ class CellError(Exception):
         super().__init__(f"line {line}: {message}")
 
 
-def is_index_title(title: str) -> bool:
-    """Whether a column counts slots or tells the time, and so is no network."""
-    return bool(_INDEX_TITLE.fullmatch(title)) and not _UNIT.search(title)
-
-
 def looks_numeric(cell: str) -> bool:
-    return len(cell) <= _LONGEST_CELL and bool(_NUMERIC.fullmatch(cell.translate(_SPACES)))
+    return len(cell) <= _LONGEST_CELL and bool(_NUMERIC.fullmatch(cell))
 
 
 def split_unit(title: str, line: int | None = None) -> tuple[str, float | None]:
@@ -79,10 +68,7 @@ def read_rates(
 
     The decimal mark is `decimal`, or what the cells show, or else `usual_decimal`.
     """
-    cleaned = {
-        name: [cell.translate(_SPACES).lstrip("'") for cell in cells]
-        for name, (_, cells) in columns.items()
-    }
+    cleaned = {name: [cell.lstrip("'") for cell in cells] for name, (_, cells) in columns.items()}
     mark = decimal or _find_decimal(lines, list(cleaned.values()), usual_decimal)
     return [
         [

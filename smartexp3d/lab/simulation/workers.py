@@ -39,8 +39,8 @@ def workers(jobs: int | None, scheduler: str | None) -> Iterator[None]:
 def each_run(
     play: Callable[[Experiment, int], T], experiment: Experiment, indexes: range
 ) -> Iterator[T]:
-    if len(indexes) == 1:  # not worth starting processes for
-        yield play(experiment, indexes[0])
+    if len(indexes) <= 1:  # not worth starting processes for
+        yield from (play(experiment, index) for index in indexes)
     else:
         yield from Parallel(return_as="generator")(
             delayed(play)(experiment, index) for index in indexes

@@ -1,7 +1,7 @@
 """Runs that are kept on disk as they finish, so that an interrupted job resumes."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
 from time import monotonic
 
@@ -14,23 +14,20 @@ _FORMAT = 1
 _SAVE_EVERY_S = 5.0
 
 
-def complete(
-    experiment: Experiment, runs: int, folder: Path, advance: Callable[[int], None]
-) -> Results:
-    """Play whichever runs `folder` does not hold yet. `advance` is told of those that are done."""
+def resume(experiment: Experiment, runs: int, folder: Path) -> Iterator[Results]:
+    """Play whichever runs `folder` does not hold yet, and yield the results as they grow."""
     name = f"{experiment.scenario.name}.{experiment.policy}.seed-{experiment.seed}.runs-{runs}"
     path = folder / f"{name}.json"
     results = _load(path)
-    advance(len(results.measures))
+    yield results
     remaining = range(len(results.measures), runs)
     saved_at = monotonic()
-    for outcome in each_run(measure_run, experiment, remaining) if remaining else ():
+    for outcome in each_run(measure_run, experiment, remaining):
         results.add(outcome)
-        advance(1)
         if len(results.measures) == runs or monotonic() - saved_at > _SAVE_EVERY_S:
             _save(path, results)
             saved_at = monotonic()
-    return results
+        yield results
 
 
 def _load(path: Path) -> Results:
