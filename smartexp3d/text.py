@@ -13,8 +13,9 @@ def printable(text: str) -> str:
 
 def format_size(size_bytes: float) -> str:
     for unit, unit_bytes in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
-        if size_bytes >= unit_bytes:
-            return f"{size_bytes / unit_bytes:.1f}".removesuffix(".0") + f" {unit}"
+        amount = size_bytes / unit_bytes
+        if amount >= 0.9995:
+            return f"{amount:.{int(amount < 100)}f}".removesuffix(".0") + f" {unit}"
     return f"{size_bytes:.0f} B"
 
 

@@ -109,22 +109,27 @@ class Accounts:
             budget.settle(purpose, most_bytes, charge.wire_bytes)
             candidate.memory.usage.probe_bytes_today += charge.wire_bytes
             candidate.unlogged_probe_bytes += charge.wire_bytes
+            candidate.unbilled_bytes -= charge.wire_bytes
 
     def count_traffic(self, candidate: Candidate, counters: Counters, *, by_choice: bool) -> None:
-        """Add what crossed a link. `by_choice`: an unmetered network could have carried it."""
+        """Add what crossed a link. `by_choice`: it is metered, and a free one would have done."""
         usage, interface = candidate.memory.usage, candidate.link.interface
         total_bytes = counters.received_bytes + counters.sent_bytes
         new_bytes = max(total_bytes - usage.interface_bytes, 0) * (usage.interface == interface)
         usage.interface, usage.interface_bytes = interface, total_bytes
         usage.bytes_today += new_bytes
         usage.bytes_this_month += new_bytes
-        if candidate.terms.metered and by_choice:
-            self._state.metered_traffic_bytes += new_bytes
+        candidate.unbilled_bytes += new_bytes
+        if not candidate.probing:
+            if by_choice:
+                self._state.metered_traffic_bytes += max(candidate.unbilled_bytes, 0)
+            candidate.unbilled_bytes = 0
         if candidate.terms.metered or candidate.terms.monthly_cap_bytes is not None:
             self.unsaved_metered_bytes += new_bytes
         if candidate.received_total_bytes is not None:
             received_bytes = counters.received_bytes - candidate.received_total_bytes
             candidate.unlogged_received_bytes += max(received_bytes, 0)
+            candidate.unlogged_link_bytes += new_bytes
         candidate.received_total_bytes = counters.received_bytes
 
     def is_capped(self, candidate: Candidate) -> bool:

@@ -29,6 +29,7 @@ class Backoff:
 
     first: float
     longest: float
+    failed_s: float = -inf
     until_s: float = -inf
     _wait: float = 0.0
 
@@ -36,7 +37,7 @@ class Backoff:
         if now_s - self.until_s > 2 * self.longest * unit_s:
             self._wait = 0.0
         self._wait = min(max(2 * self._wait, self.first), self.longest)
-        self.until_s = now_s + self._wait * unit_s
+        self.failed_s, self.until_s = now_s, now_s + self._wait * unit_s
 
     def clear(self) -> None:
         self.until_s = -inf
@@ -67,7 +68,7 @@ class Candidate:
     probing: int = 0
     failed_download: Download | None = None
     switch_error: str | None = None
-    carried_traffic: bool = False
+    used_s: float = -inf
 
     # Waits, in slots.
     rejoin: Backoff = field(default_factory=lambda: Backoff(4, 120))  # it failed while cold
@@ -79,8 +80,10 @@ class Candidate:
     load: Load = field(default_factory=Load)
     lan_heavy: bool = False
 
+    unbilled_bytes: int = 0  # on the wire, less those of probes: the user's own
     # Wire bytes since the last slot record.
     unlogged_received_bytes: int = 0
+    unlogged_link_bytes: int = 0
     unlogged_probe_bytes: int = 0
     received_total_bytes: int | None = None
 

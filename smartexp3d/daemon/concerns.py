@@ -17,7 +17,10 @@ def concerns(context: Context) -> Iterator[Problem]:
         if candidate.is_up and context.accounts.use_of(candidate) is not Use.NEVER
     ]
     # When every link fails alike, one warning about the server says it better than one each.
-    server_is_silent = bool(checked) and all(map(_cannot_reach_server, checked))
+    is_lone_death = len(checked) == 1 and checked[0].health is Health.DEAD
+    server_is_silent = (
+        bool(checked) and not is_lone_death and all(map(_cannot_reach_server, checked))
+    )
     yield from _about_the_server(checked, server_is_silent)
     yield from _about_budgets(context)
     for candidate in context.roster.managed:
@@ -88,7 +91,7 @@ def _about_health(
         yield Problem(
             Code.LINK_DEAD,
             "This network is up, but has no internet behind it.",
-            "Check its router. It is used again once it recovers.",
+            "Check its router, or probe.url if other sites work. It is used again once it recovers.",
             candidate.id,
         )
     if candidate.health is Health.PORTAL:
@@ -105,7 +108,10 @@ def _about_health(
             "Check its cable or signal.",
             candidate.id,
         )
-    if candidate.switch_error and candidate.rejoin.active(now_s) and not candidate.is_broken:
+    is_explained = candidate.is_broken or any(
+        problem.code is Code.PERMISSION_DENIED for problem in context.alerts
+    )
+    if candidate.switch_error and candidate.rejoin.active(now_s) and not is_explained:
         yield Problem(
             Code.SWITCH_FAILED,
             f"A switch to this network failed: {candidate.switch_error.rstrip('.')}.",

@@ -57,6 +57,7 @@ class Context:
         self.scanning = False
         self.busy_s = self.now_s()  # when the user's traffic was last more than chatter
         self.inbound_s = -inf  # when somebody was last connected to this machine
+        self.send_failed_s = -inf  # when one of the user's connections last timed out
         self.tunnel = Traffic()
 
     def now_s(self) -> float:
@@ -126,7 +127,8 @@ class Context:
             counters = totals.get(candidate.link.interface)
             if counters is None:
                 continue
-            candidate.carried_traffic |= candidate.in_use
+            if candidate is self.roster.in_use:
+                candidate.used_s = now_s
             self.accounts.count_traffic(
                 candidate, counters, by_choice=self._is_metered_by_choice(candidate)
             )
@@ -156,7 +158,7 @@ class Context:
     def _is_metered_by_choice(self, candidate: Candidate) -> bool:
         return (
             candidate.terms.metered
-            and candidate.carried_traffic
+            and candidate.used_s > -inf
             and self.steers
             and not self.state.paused
             and self.pinned is not candidate

@@ -1,5 +1,6 @@
 """Whether the user's traffic fills the link in use, and what that link gives."""
 
+import asyncio
 from dataclasses import dataclass
 from enum import Enum, auto
 from math import inf
@@ -13,6 +14,7 @@ from smartexp3d.measure.budget import Purpose
 _FULL_FROM_SHARE = 0.85  # of the known capacity
 _SPARE_BELOW_SHARE = 0.75  # of what a probe beside the user's traffic found
 _QUEUE_MS = 15.0
+_FIRST_FLOWS_S = 0.2
 _LAN_SHARE = 0.1
 _WORSE_BELOW_SHARE = 0.6
 _RECENT_SLOTS = 40
@@ -51,6 +53,7 @@ class DemandJudge:
         self._prober = prober
         self._spare: _Spare | None = None
         self._flows_from: tuple[Candidate, int] | None = None
+        self._queue_checked_s = -inf
         self.last = Demand(Need.IDLE)
         self._last_on: Candidate | None = None
 
@@ -119,9 +122,11 @@ class DemandJudge:
         knows_limit = known_mbps is not None and not memory.at_least
         if known_mbps is not None and knows_limit and rate_mbps >= _FULL_FROM_SHARE * known_mbps:
             return self._full(in_use)
-        if await self._queue_has_grown(in_use):
+        has_room = self._has_room_to_spare(in_use)
+        is_time = not has_room or context.slots_since(self._queue_checked_s) >= 4
+        if is_time and await self._queue_has_grown(in_use):
             return self._full(in_use)
-        if self._has_room_to_spare(in_use):
+        if has_room:
             return Demand(Need.SERVED)
         if known_mbps is None or rate_mbps > known_mbps:
             memory.learn(rate_mbps, True, context.now_s())
@@ -143,9 +148,10 @@ class DemandJudge:
     async def _queue_has_grown(self, in_use: Candidate) -> bool:
         base_ms, load = in_use.base_rtt_ms, in_use.load
         # An upload fills the queue the other way, which says nothing about downloads.
-        if base_ms is None or self._context.behind_vpn or load.sent_mbps > load.received_mbps / 4:
+        if base_ms is None or load.sent_mbps > load.received_mbps / 4:
             return False
-        check = await self._prober.time_handshakes(in_use, 3)
+        self._queue_checked_s = self._context.now_s()
+        check = await self._prober.time_handshakes(in_use, Purpose.ROUTINE_CHECK, 3)
         rtt_ms = check.rtt_ms if check and check.rtt_ms is not None else -inf
         return rtt_ms - base_ms >= max(_QUEUE_MS, base_ms / 4)
 
@@ -153,13 +159,17 @@ class DemandJudge:
         if not in_use.load.busy:
             in_use.lan_heavy, self._flows_from = False, None
             return
+        if self._flows_from is None or self._flows_from[0] is not in_use:
+            await self._read_flows(in_use)  # a first reading only sets the baseline
+            await asyncio.sleep(_FIRST_FLOWS_S)
+        lan_bytes, all_bytes = await self._read_flows(in_use)
+        in_use.lan_heavy = lan_bytes > _LAN_SHARE * all_bytes
+
+    async def _read_flows(self, in_use: Candidate) -> tuple[int, int]:
+        """The LAN's bytes and all bytes, since the last reading."""
         flows = await self._context.meter.flows(in_use.link)
+        self._context.read_counters()
         total_bytes = in_use.memory.usage.interface_bytes
-        earlier, self._flows_from = self._flows_from, (in_use, total_bytes)
-        if earlier is not None and earlier[0] is in_use:
-            moved_bytes = float(total_bytes - earlier[1])
-        else:
-            load = in_use.load
-            moved_bytes = (load.received_mbps + load.sent_mbps) * 1e6 / 8 * load.seconds
-        lan_bytes = flows.lan_received_bytes + flows.lan_sent_bytes
-        in_use.lan_heavy = lan_bytes > _LAN_SHARE * moved_bytes
+        earlier_bytes = self._flows_from[1] if self._flows_from else total_bytes
+        self._flows_from = (in_use, total_bytes)
+        return flows.lan_received_bytes + flows.lan_sent_bytes, max(total_bytes - earlier_bytes, 0)

@@ -13,7 +13,7 @@ from smartexp3d.daemon.prober import Prober
 from smartexp3d.daemon.reasons import describe, times_faster
 from smartexp3d.daemon.records import Cause, Sample
 from smartexp3d.measure.budget import Purpose
-from smartexp3d.policy import Decision
+from smartexp3d.policy import Decision, Reason
 
 _CLEARLY_BETTER = 1.25  # than two probes' errors put together
 
@@ -124,15 +124,18 @@ class EverydaySlot:
         ]
 
     async def _follow(
-        self, decision: Decision, notes: Notes, purpose: Purpose = Purpose.CONTEST
+        self, decision: Decision, notes: Notes, *, is_cold_try: bool = False
     ) -> Sample | None:
         """Go where the policy says, and measure there."""
         context = self._context
         target = context.roster.known.get(decision.network or "")
         if target is None:
             return None
+        reason, why, purpose = decision.reason, describe(decision.reason), Purpose.CONTEST
+        if is_cold_try:
+            reason, why, purpose = Reason.EXPLORE, "it was due for a try", Purpose.ARRIVAL
         if not target.in_use:
-            notes.held = await self._mover.move(target, decision.reason, describe(decision.reason))
+            notes.held = await self._mover.move(target, reason, why)
             if notes.held is not None and context.steers:
                 return None
         sample = notes.surveyed.pop(target.id, None) or await self._prober.download(target, purpose)
@@ -152,7 +155,7 @@ class EverydaySlot:
         target = context.roster.known[decision.network or tries[0].id]
         displaced = context.roster.occupant(target)
         is_homecoming = target.is_broken and guards.against_cold_tries(context) is not None
-        sample = await self._follow(decision, notes, Purpose.ARRIVAL)
+        sample = await self._follow(decision, notes, is_cold_try=True)
         if not target.in_use or (is_homecoming and not target.is_broken):
             return
         await self._mover.vet(target)

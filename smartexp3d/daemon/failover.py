@@ -11,8 +11,6 @@ from smartexp3d.daemon.records import Cause
 from smartexp3d.daemon.switcher import Switcher
 from smartexp3d.measure.budget import Purpose
 
-_ORDER_OF_USE = [Use.NEVER, Use.FALLBACK, Use.ALLOW]
-
 
 class Failover:
     """Callers hold `context.acting`."""
@@ -26,7 +24,7 @@ class Failover:
         """Move to the best network that works. With none, stay or come back."""
         context = self._context
         if broken is None:
-            why = "the last network went down"
+            why = "no network that works had the route"
         elif broken.health is Health.PORTAL:
             why = "the last network needs a sign-in"
         else:
@@ -82,21 +80,23 @@ class Failover:
         if target.is_up:
             failed = target.switch_error is not None and target.rejoin.active(context.now_s())
             return not target.is_broken and not failed
-        return cold_too and guards.against_joining(context, target) is None
+        in_use = context.roster.in_use
+        is_offline = in_use is None or in_use.is_broken
+        return cold_too and guards.against_joining(context, target, offline=is_offline) is None
 
-    def _standing(self, candidate: Candidate) -> int:
-        return _ORDER_OF_USE.index(self._context.accounts.use_of(candidate))
+    def _standing(self, candidate: Candidate) -> tuple[bool, bool, bool]:
+        use = self._context.accounts.use_of(candidate)
+        is_steady = not candidate.is_flapping(self._context.now_s())
+        return use is not Use.NEVER, is_steady, use is Use.ALLOW
 
     def _ranked(self, candidates: list[Candidate]) -> list[Candidate]:
         """Best first. A link that is up costs milliseconds to reach, and a cold one seconds."""
         context = self._context
-        now_s = context.now_s()
         return sorted(
             candidates,
             key=lambda candidate: (
                 candidate.is_up,
                 not candidate.is_broken,
-                not candidate.is_flapping(now_s),
                 self._standing(candidate),
                 candidate.health is Health.ALIVE and candidate.host_answers,
                 context.known_worth(candidate),

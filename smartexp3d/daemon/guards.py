@@ -1,5 +1,7 @@
 """Reasons to hold a move back. Each function gives the reason in words, or None to allow it."""
 
+from math import inf
+
 from smartexp3d.config.schema import ColdSwitches, Use
 from smartexp3d.daemon.candidate import Candidate, Health
 from smartexp3d.daemon.context import Context
@@ -7,6 +9,7 @@ from smartexp3d.networks.model import State
 
 IDLE_SLOTS = 4  # quiet for this long counts as idle
 VETTING_HOLDS_SLOTS = 40
+OFFLINE_RETRY_SLOTS = 8
 WORTH_A_DISRUPTION = 2.0  # times as fast
 
 
@@ -34,7 +37,7 @@ def against_move(context: Context, target: Candidate, *, much_faster: bool = Fal
     return _against_disruption(context, much_faster)
 
 
-def against_joining(context: Context, target: Candidate) -> str | None:
+def against_joining(context: Context, target: Candidate, *, offline: bool = False) -> str | None:
     """What forbids bringing a cold network up, even to escape a dead link."""
     cold = context.config.switching.cold
     occupant = context.roster.occupant(target)
@@ -45,8 +48,12 @@ def against_joining(context: Context, target: Candidate) -> str | None:
         for other in context.roster.present
     ):
         return "its device is busy connecting"
-    if target.rejoin.active(context.now_s()):
-        return target.switch_error or "it had no internet when last tried"
+    # Even offline the radio must mostly stay put: its LAN may be all that the user has.
+    is_needed = offline and context.slots_since(context.send_failed_s) < 2
+    if target.rejoin.active(context.now_s()) and not (
+        is_needed and context.slots_since(target.rejoin.failed_s) >= OFFLINE_RETRY_SLOTS
+    ):
+        return target.switch_error or "it could not be measured when last tried"
     if occupant is None:
         return None
     if occupant.network.irreplaceable or occupant.terms.skip is not None:
@@ -86,7 +93,7 @@ def _against_cold_try(context: Context, target: Candidate, much_faster: bool) ->
     if context.config.switching.cold is ColdSwitches.ALWAYS:
         return against_interrupting(context)
     # Even a headless machine goes back to see whether the network it fled has recovered.
-    fled = target.is_broken and target.carried_traffic
+    fled = target.is_broken and target.used_s > -inf
     objection = _against_one_more_try(context) if fled else against_cold_tries(context)
     return objection or _against_disruption(context, much_faster)
 

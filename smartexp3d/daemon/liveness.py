@@ -11,6 +11,7 @@ from smartexp3d.measure.load import Traffic
 from smartexp3d.measure.model import Answer, Check
 
 _HEAD_START_S = 0.3  # a live link has answered by now, and the others need not be asked
+_FLOWING_WINDOW_S = 0.75
 _BLIND_SILENCE_S = 2.0
 _UNCHECKED_DEATH_FADES_SLOTS = 40
 
@@ -24,8 +25,8 @@ class Liveness:
         """Behind a VPN, only what comes out of the tunnel shows that the user is online."""
         return in_use.traffic if self._context.roster.snapshot.vpn is None else self._context.tunnel
 
-    def carries_internet(self, in_use: Candidate, window_s: float = 1.0) -> bool:
-        return not in_use.lan_heavy and self.user_traffic(in_use).flowing(window_s)
+    def carries_internet(self, in_use: Candidate) -> bool:
+        return not in_use.lan_heavy and self.user_traffic(in_use).flowing(_FLOWING_WINDOW_S)
 
     async def examine(self, in_use: Candidate, purpose: Purpose, *, sends_failed: bool) -> None:
         """Check the link in use and, if it is slow to answer, the standby links beside it."""
@@ -75,9 +76,12 @@ class Liveness:
     async def works(self, candidate: Candidate) -> bool:
         """Whether a network that has just come up leads anywhere."""
         await self.check_all([candidate], Purpose.EMERGENCY_CHECK)
-        if candidate.health is Health.ALIVE and candidate.host_answers:
-            await self._prober.verify(candidate, Purpose.EMERGENCY_CHECK)
+        await self.rule_out_portal(candidate, Purpose.EMERGENCY_CHECK)
         return not candidate.is_broken
+
+    async def rule_out_portal(self, candidate: Candidate, purpose: Purpose) -> None:
+        if candidate.health is Health.ALIVE and candidate.host_answers:
+            await self._prober.verify(candidate, purpose)
 
     def doubt_old_verdict(self, candidate: Candidate) -> None:
         """A dead link that we may not check must not stay condemned for ever."""

@@ -8,6 +8,7 @@ from smartexp3d.daemon.liveness import Liveness
 from smartexp3d.daemon.prober import Prober
 from smartexp3d.daemon.records import Cause
 from smartexp3d.daemon.switcher import Switcher
+from smartexp3d.measure.budget import Purpose
 
 _VETTING_HANDSHAKES = 20
 
@@ -61,7 +62,9 @@ class Mover:
         """Measure the delay and loss that the guards go by."""
         context = self._context
         if target.is_up and context.slots_since(target.vetted_s) > guards.VETTING_HOLDS_SLOTS:
-            target.quality = await self._prober.time_handshakes(target, _VETTING_HANDSHAKES)
+            target.quality = await self._prober.time_handshakes(
+                target, Purpose.EMERGENCY_CHECK, _VETTING_HANDSHAKES
+            )
             target.vetted_s = context.now_s()
 
     async def _undo(self, origin: Candidate | None, displaced: Candidate | None, why: str) -> None:

@@ -45,7 +45,7 @@ class Owner:
             targets = [self._find(network)]
         else:
             targets = [c for c in context.roster.managed if c.is_up]
-        self._log("probe", targets[0] if network is not None else None)
+        self._log("probe", targets[0].id if network is not None else None)
         async with self._probing:
             return [await self._probe(target) for target in targets]
 
@@ -66,7 +66,7 @@ class Owner:
                 )
             until_s = None if duration_s is None else context.now_s() + duration_s
             context.state.pin = Pin(target.id, target.name, until_s)
-        self._commit("pin", target)
+        self._commit("pin", target.id)
         if duration_s is None:
             return f"Pinned {target.name} until `smartexp3ctl unpin`."
         return f"Pinned {target.name} for {format_duration(duration_s)}."
@@ -94,7 +94,11 @@ class Owner:
         context = self._context
         memories = context.state.networks
         if network is not None:
-            memories = {i: m for i, m in memories.items() if network in (i, m.name)}
+            memories = {
+                network_id: memory
+                for network_id, memory in memories.items()
+                if network.casefold() in (network_id, memory.name.casefold())
+            }
             if not memories:
                 target = self._find(network)
                 memories = {target.id: target.memory}
@@ -105,7 +109,7 @@ class Owner:
                 candidate.redownload.clear()
                 candidate.start_afresh()
         self._engine.slots.learner.restart()
-        self._commit("forget")
+        self._commit("forget", None if network is None else next(iter(memories)))
         what = "every network" if network is None else next(iter(memories.values())).name
         return f"Forgot what was learned about {what}. Data already spent still counts."
 
@@ -131,7 +135,7 @@ class Owner:
         elif self._context.accounts.use_of(target) is Use.NEVER:
             note = "the config or its monthly cap forbids using it"
         elif not target.is_up:
-            note = "it is cold; pin it to measure it"
+            note = "it is cold; pin it, then probe again"
         elif (note := prober.obstacle(target, Purpose.ON_DEMAND)) is None:
             sample = await prober.download(target, Purpose.ON_DEMAND)
             if sample is not None:
@@ -187,13 +191,13 @@ class Owner:
         hint = f'Did you mean "{names[near[0]]}"?' if near else "`smartexp3ctl status` lists them."
         raise RefusedError(f'No network here is called "{wanted}". {hint}', bad_input=True)
 
-    def _log(self, command: str, target: Candidate | None = None) -> None:
+    def _log(self, command: str, network_id: str | None = None) -> None:
         self._context.write(
-            Commanded(command, target.id if target else None, target.name if target else None)
+            Commanded(command, network_id, self._context.roster.name_of(network_id))
         )
 
-    def _commit(self, command: str, target: Candidate | None = None) -> None:
-        self._log(command, target)
+    def _commit(self, command: str, network_id: str | None = None) -> None:
+        self._log(command, network_id)
         self._context.epoch += 1
         self._context.save()
         self._context.stirred.set()

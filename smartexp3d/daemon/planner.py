@@ -46,11 +46,12 @@ class Planner:
             return []
         context = self._context
         rivals = [c for c in self.contenders() if self.can_look(c)]
+        if demand.got_worse and rivals:
+            return [max(rivals, key=context.known_worth)]
         return [
             rival
             for rival in rivals
-            if demand.got_worse
-            or context.slots_since(rival.probed_s) + 0.5
+            if context.slots_since(rival.probed_s) + 0.5
             >= self._gap_slots(rival, in_use, len(rivals))
         ]
 
@@ -77,16 +78,13 @@ class Planner:
 
     def reason_to_look(self, candidate: Candidate) -> Purpose | None:
         context, memory = self._context, candidate.memory
-        if memory.goodput_mbps is None:
-            return Purpose.ARRIVAL
+        if candidate.is_broken and not candidate.is_up:
+            # The day's few tries must last through a long outage.
+            wait_slots = _FRESH_SLOTS * 4 ** min(context.state.cold_trials_today, 3)
+            return Purpose.ARRIVAL if context.slots_since(candidate.died_s) > wait_slots else None
         age_slots = context.slots_since(memory.measured_s)
-        if candidate.is_up:
-            changed = candidate.arrived and (
-                age_slots > _FRESH_SLOTS or candidate.died_s > memory.measured_s
-            )
-        else:  # a look costs a disruption: only to see whether it has come back to life
-            changed = candidate.is_broken and context.slots_since(candidate.died_s) > _FRESH_SLOTS
-        if changed:
+        may_differ = age_slots > _FRESH_SLOTS or candidate.died_s > memory.measured_s
+        if memory.goodput_mbps is None or (candidate.is_up and candidate.arrived and may_differ):
             return Purpose.ARRIVAL
         is_cheap = isinf(context.accounts.headroom_bytes(candidate, Purpose.ROUTINE_LOOK)) and (
             candidate.is_up or context.config.switching.cold is ColdSwitches.ALWAYS

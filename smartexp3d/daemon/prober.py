@@ -13,6 +13,7 @@ from smartexp3d.networks.model import Kind
 _PING_WIRE_BYTES = 3 * model.HANDSHAKE_WIRE_BYTES + model.DNS_CHECK_WIRE_BYTES
 _TYPICAL_PROBE_BYTES = 300_000
 _PROBE_DEADLINE_S = 5.0
+_FROZEN_AFTER_S = 1.5  # past its deadline, a download shows that this process stood still
 _VERIFY_TIMEOUT_S = 3.0
 _FASTEST_LINK_BYTES_PER_S = 1_250_000_000
 _LONGEST_RETRY_AFTER_S = 86_400
@@ -44,11 +45,13 @@ class Prober:
             return "a VPN is up, and probes do not go around it"
         if now_s < self._server_rests_until_s:
             return "the probe server asked us to wait"
-        if purpose is not Purpose.ON_DEMAND and not candidate.host_answers:
+        if candidate.is_up and not candidate.host_answers and purpose is not Purpose.ON_DEMAND:
             return "the probe server does not answer there"
         if candidate.redownload.active(now_s) and candidate.failed_download:
             return candidate.failed_download.detail or "the last probe failed"
-        needed_bytes = max(self.expected_cost_bytes(candidate), model.MIN_DOWNLOAD_WIRE_BYTES)
+        needed_bytes = model.MIN_DOWNLOAD_WIRE_BYTES
+        if purpose is not Purpose.ON_DEMAND:
+            needed_bytes = max(self.expected_cost_bytes(candidate), needed_bytes)
         if context.accounts.headroom_bytes(candidate, purpose) < needed_bytes:
             return "the probe budget is spent for now"
         return None
@@ -82,9 +85,9 @@ class Prober:
         if context.epoch != epoch or not candidate.is_up:
             return None
         self._note_outcome(candidate, result)
-        if result.goodput_mbps is None or self.overlapped_scan(
-            candidate, context.now_s() - started_s
-        ):
+        took_s = context.now_s() - started_s
+        was_frozen = took_s > limits.deadline_s + _FROZEN_AFTER_S
+        if result.goodput_mbps is None or was_frozen or self.overlapped_scan(candidate, took_s):
             return None
         candidate.arrived = False
         if for_s is None:
@@ -118,17 +121,23 @@ class Prober:
             candidate.rtts_ms.append(check.rtt_ms)
         return check
 
-    async def time_handshakes(self, candidate: Candidate, count: int) -> Check | None:
-        """The link's delay and loss. It serves the search for speed, and is paid for as such."""
+    async def time_handshakes(
+        self, candidate: Candidate, purpose: Purpose, count: int
+    ) -> Check | None:
+        """The link's delay and loss."""
         context = self._context
+        if context.behind_vpn or not candidate.host_answers:
+            return None
         most_bytes = count * model.HANDSHAKE_WIRE_BYTES
-        with context.accounts.charge(candidate, Purpose.ARRIVAL, most_bytes) as charge:
+        with context.accounts.charge(candidate, purpose, most_bytes) as charge:
             if charge is None:
                 return None
             check = await context.meter.check(
                 candidate.link, timeout_s=_patience_s(candidate), handshakes=count
             )
             charge.wire_bytes = check.wire_bytes
+        if check.host is not Answer.YES:
+            candidate.checked_s = -inf  # for the liveness check to explain
         return check
 
     def overlapped_scan(self, candidate: Candidate, last_s: float) -> bool:
@@ -143,7 +152,8 @@ class Prober:
         limit_bytes = self._context.accounts.limit_bytes(metered=candidate.terms.metered)
         if limit_bytes is None:
             return most_bytes
-        return min(most_bytes, max(limit_bytes // 20, min(1_000_000, limit_bytes // 4)))
+        share_bytes = max(limit_bytes // 20, min(1_000_000, limit_bytes // 4))
+        return min(most_bytes, max(share_bytes, model.MIN_DOWNLOAD_WIRE_BYTES))
 
     def _limits(
         self, candidate: Candidate, purpose: Purpose, rival_worth: float | None, for_s: float | None

@@ -111,10 +111,14 @@ class Slots:
                         metered=candidate.terms.metered,
                         signal_percent=candidate.network.signal_percent,
                         received_bytes=candidate.unlogged_received_bytes,
-                        probe_bytes=candidate.unlogged_probe_bytes,
+                        # A probe's own count is an upper bound.
+                        probe_bytes=min(
+                            candidate.unlogged_probe_bytes, candidate.unlogged_link_bytes
+                        ),
                     )
                 )
-                candidate.unlogged_received_bytes = candidate.unlogged_probe_bytes = 0
+                candidate.unlogged_received_bytes = candidate.unlogged_link_bytes = 0
+                candidate.unlogged_probe_bytes = 0
         in_use = notes.sampled or context.roster.in_use
         context.write(
             Slot(

@@ -102,7 +102,10 @@ def _whose_choice(context: Context, in_use: Candidate) -> str | None:
     if context.state.paused:
         return "paused, so nothing is measured or switched"
     if pin is not None and context.pinned is in_use:
-        return "you chose it in NetworkManager" if pin.by_user else "it is pinned"
+        chosen = "you chose it in NetworkManager" if pin.by_user else "it is pinned"
+        if in_use.health is Health.DEAD:
+            return f"it has no internet, but {chosen}; `smartexp3ctl unpin` lets it go"
+        return chosen
     if in_use.terms.skip is not None:
         return f"NetworkManager's choice, left alone because {in_use.terms.skip.reason}"
     if context.observe or context.policy_name == NETWORKMANAGER_ALONE or context.pinned:

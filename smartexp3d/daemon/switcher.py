@@ -1,6 +1,7 @@
 """Carries out moves, and keeps the record of where traffic has been."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from smartexp3d.config.schema import Use
@@ -62,7 +63,8 @@ class Switcher:
         context = self._context
         self.notice_outside_move()
         cold = not target.is_up
-        urgent = reason in (Cause.FAILOVER, Cause.NOT_ALLOWED)
+        # NetworkManager ranks a portal last, and only an urgent move gets past that.
+        urgent = reason in (Cause.FAILOVER, Cause.NOT_ALLOWED) or target.is_broken
         if cold:
             await self._bridge(target)
         started_s, error = context.now_s(), None
@@ -94,6 +96,11 @@ class Switcher:
             candidate.switch_error = str(failure)
             candidate.rejoin.fail(self._context.now_s(), self._context.config.slot_seconds)
             self._context.refresh()
+
+    async def reaffirm(self, in_use: Candidate) -> None:
+        """Take DNS and IPv6 off a standby link that has died, if either still goes there."""
+        with suppress(SwitchError, ProblemError):  # the snapshot's problems say why
+            await self._context.networks.use(in_use.id, urgent=True)
 
     async def release(self) -> None:
         try:
@@ -139,6 +146,7 @@ class Switcher:
     ) -> None:
         context = self._context
         previous = self.arrival.candidate if self.arrival else None
+        previous = None if previous is target else previous
         switched = Switched(
             time=context.clock.system.wall_time(),
             previous=previous.id if previous else None,

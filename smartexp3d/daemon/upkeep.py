@@ -10,7 +10,7 @@ from smartexp3d.daemon.context import Context
 from smartexp3d.daemon.liveness import Liveness
 from smartexp3d.daemon.prober import Prober
 from smartexp3d.measure.budget import Purpose
-from smartexp3d.networks.model import Kind, SwitchError
+from smartexp3d.networks.model import Kind, State, SwitchError
 from smartexp3d.problems import ProblemError
 
 _SAVE_EVERY_S = 3600.0
@@ -99,6 +99,7 @@ class Upkeep:
             self._urgent_scan.fail(now_s, context.config.slot_seconds)
         elif (
             context.slots_since(self._scanned_s) < _SCAN_SLOTS * self._thrift()
+            or (context.studying and len(radios) > 1)
             or guards.in_call(context)
             or context.holds
             or context.pinned is not None
@@ -133,7 +134,7 @@ class Upkeep:
         has_expired = pin.until_s is not None and context.now_s() >= pin.until_s
         pinned = context.pinned
         has_left = pin.by_user and context.roster.snapshot.connected and not context.asleep
-        has_left = has_left and (pinned is None or pinned.network.state == "cold")
+        has_left = has_left and (pinned is None or pinned.network.state is State.COLD)
         if has_expired or has_left:
             context.state.pin = None
         return context.state.pin is None
@@ -142,11 +143,15 @@ class Upkeep:
         context = self._context
         since_slots = context.slots_since(candidate.checked_s)
         if candidate.health is Health.DEAD:
-            return (
-                since_slots >= 0.5 if is_offline else not candidate.recheck.active(context.now_s())
+            is_needed = is_offline and context.slots_since(context.send_failed_s) < 2
+            return (is_needed and since_slots >= 0.5) or not candidate.recheck.active(
+                context.now_s()
             )
         if not candidate.host_answers:
-            return since_slots >= 4 * self._thrift()
+            return since_slots >= 8 * self._thrift()
+        # DNS may stay a while on the link that we left, to spare its IPv6 connections.
+        if context.slots_since(candidate.used_s) < _STANDBY_CHECK_SLOTS:
+            return since_slots >= 0.5 * self._thrift()
         return since_slots >= _STANDBY_CHECK_SLOTS * self._thrift()
 
     def _verify_is_due(self, candidate: Candidate) -> bool:

@@ -1,7 +1,6 @@
 """The quick loop between slots: it reads the counters, and acts on trouble at once."""
 
 import asyncio
-from contextlib import suppress
 from math import inf
 
 from smartexp3d.config.schema import Use
@@ -14,7 +13,9 @@ from smartexp3d.daemon.switcher import Switcher
 from smartexp3d.measure.budget import Purpose
 
 _ACTIVE_TICK_S = 0.25
-_IDLE_TICK_S = 1.0
+_QUIET_TICK_S = 1.0
+_IDLE_TICK_S = 2.0
+_ACTIVE_PACKETS = 8
 _MERGE_EVENTS_S = 0.02
 _FAILED_SEND_COUNTS_FOR_S = 4.0  # TCP's retries come 1, 2 and 4 s apart
 _SAVE_EVERY_METERED_BYTES = 50_000_000
@@ -27,7 +28,6 @@ class Watch:
         self._switcher = switcher
         self._failover = Failover(context, liveness, switcher)
         self._failed_sends = context.meter.failed_sends()
-        self._send_failed_s = -inf
         # After a false alarm, wait before the next, in seconds.
         self._weak_alarm = Backoff(2, 30)
         self._strong_alarm = Backoff(1, 15)
@@ -38,13 +38,17 @@ class Watch:
 
     async def pause(self) -> None:
         """Until the next tick is due, or something happens."""
-        context = self._context
-        in_use = context.roster.in_use
-        is_active = in_use is not None and self._liveness.user_traffic(in_use).active
-        tick_s = _ACTIVE_TICK_S if is_active and not context.dormant else _IDLE_TICK_S
-        with suppress(TimeoutError):
-            async with asyncio.timeout(min(tick_s, context.config.slot_seconds / 4)):
-                await context.stirred.wait()
+        context, loop = self._context, asyncio.get_running_loop()
+        in_use, tick_s = context.roster.in_use, _IDLE_TICK_S
+        if in_use is not None and not context.dormant:
+            packets = self._liveness.user_traffic(in_use).packets_sent_lately
+            if packets:
+                tick_s = _ACTIVE_TICK_S if packets > _ACTIVE_PACKETS else _QUIET_TICK_S
+        due_s = loop.time() + min(tick_s, context.config.slot_seconds / 4)
+        timer = loop.call_at(due_s, context.stirred.set)
+        await context.stirred.wait()
+        timer.cancel()
+        if loop.time() < due_s - _MERGE_EVENTS_S:
             await asyncio.sleep(_MERGE_EVENTS_S)
         context.stirred.clear()
 
@@ -68,54 +72,65 @@ class Watch:
 
     async def _check_if_in_doubt(self, in_use: Candidate) -> None:
         context = self._context
-        if in_use.checked_s > -inf and not in_use.is_broken and not context.alternatives():
-            return  # nowhere to go, so nothing to find out
-        traffic = self._liveness.user_traffic(in_use)
-        sends_failed = self._sends_failed()
-        flowing = self._liveness.carries_internet(in_use)
-        now_s = context.now_s()
-        alarm = None
-        if in_use.is_broken:
-            if in_use.recheck.active(now_s) and not (flowing and in_use.health is Health.DEAD):
-                return
-            if context.now_s() - in_use.checked_s < min(context.config.slot_seconds, 5.0):
-                return
-        elif sends_failed and not flowing and not self._strong_alarm.active(now_s):
-            alarm = self._strong_alarm
-        elif (traffic.stalled or traffic.unanswered) and not self._weak_alarm.active(now_s):
-            alarm = self._weak_alarm
-        elif not self._routine_check_is_due(in_use, flowing):
+        sends_failed = self._sends_failed(in_use)
+        alarm = self._alarm(in_use, sends_failed)
+        if alarm is None and not self._check_is_due(in_use):
             return
-        if context.behind_vpn and (flowing or not (alarm or in_use.is_broken)):
+        is_first = in_use.checked_s == -inf
+        flowing = alarm is None and self._liveness.carries_internet(in_use)
+        is_pointless = not (is_first or in_use.is_broken or context.alternatives())
+        # The user's own traffic is proof enough, and behind a VPN only its silence allows a check.
+        if context.behind_vpn:
+            is_pointless |= flowing or not (alarm or in_use.is_broken)
             if flowing and in_use.is_broken:
-                in_use.set_health(Health.UNKNOWN, now_s, context.config.slot_seconds)
+                in_use.set_health(Health.UNKNOWN, context.now_s(), context.config.slot_seconds)
+        elif flowing and in_use.health is Health.ALIVE and in_use.host_answers and not is_first:
+            is_pointless = True
+        if is_pointless:
+            in_use.checked_s = context.now_s()
             return
-        urgent = alarm is self._strong_alarm or in_use.is_broken or in_use.checked_s == -inf
-        purpose = Purpose.EMERGENCY_CHECK if urgent else Purpose.ROUTINE_CHECK
+        is_urgent = alarm is self._strong_alarm or in_use.is_broken or is_first
+        purpose = Purpose.EMERGENCY_CHECK if is_urgent else Purpose.ROUTINE_CHECK
         await self._liveness.examine(in_use, purpose, sends_failed=sends_failed)
         self._failed_sends = context.meter.failed_sends()  # our own handshakes count there too
         if alarm is not None and not in_use.is_broken:
             alarm.fail(context.now_s(), 1.0)
+            if alarm is self._strong_alarm and context.slots_since(in_use.verified_s) >= 0.5:
+                await self._liveness.rule_out_portal(in_use, Purpose.ROUTINE_CHECK)
 
-    def _routine_check_is_due(self, in_use: Candidate, flowing: bool) -> bool:
-        context = self._context
-        if in_use.checked_s == -inf:
-            return True
-        if flowing and in_use.host_answers:
-            return False
-        every_slots = 8 if in_use.terms.metered or context.on_battery or flowing else 1
-        return context.slots_since(in_use.checked_s) >= every_slots
+    def _alarm(self, in_use: Candidate, sends_failed: bool) -> Backoff | None:
+        """The kind of trouble that the user's traffic shows, unless it has just cried wolf."""
+        if in_use.is_broken:
+            return None
+        traffic = self._liveness.user_traffic(in_use)
+        now_s = self._context.now_s()
+        if sends_failed and not self._strong_alarm.active(now_s):
+            return None if self._liveness.carries_internet(in_use) else self._strong_alarm
+        if (traffic.stalled or traffic.unanswered) and not self._weak_alarm.active(now_s):
+            return self._weak_alarm
+        return None
 
-    def _sends_failed(self) -> bool:
+    def _check_is_due(self, in_use: Candidate) -> bool:
         context = self._context
-        in_use = context.roster.in_use
+        since_slots = context.slots_since(in_use.checked_s)
+        if in_use.is_broken:
+            has_revived = in_use.health is Health.DEAD and self._liveness.carries_internet(in_use)
+            return since_slots >= 0.3 and (
+                has_revived or not in_use.recheck.active(context.now_s())
+            )
+        # These are for an idle machine: the user's first failed send raises an alarm anyway.
+        is_costly = in_use.terms.metered or context.on_battery or not in_use.host_answers
+        return since_slots >= (8 if is_costly else 1)
+
+    def _sends_failed(self, in_use: Candidate) -> bool:
+        context = self._context
         # A send cannot fail without being sent, so an idle link saves the reading.
-        if in_use is not None and in_use.traffic.sent_lately:
+        if self._liveness.user_traffic(in_use).packets_sent_lately:
             total = context.meter.failed_sends()
             if total > self._failed_sends and not any(c.probing for c in context.roster.up):
-                self._send_failed_s = context.now_s()
+                context.send_failed_s = context.now_s()
             self._failed_sends = total
-        return context.now_s() - self._send_failed_s < _FAILED_SEND_COUNTS_FOR_S
+        return context.now_s() - context.send_failed_s < _FAILED_SEND_COUNTS_FOR_S
 
     def _is_time_to_enforce(self) -> bool:
         """At once when something has changed, and otherwise once a slot."""
@@ -135,6 +150,7 @@ class Watch:
         in_use = context.roster.in_use
         if in_use is not None:
             self._lost_s = None
+        self.wants_scan = False
         if context.pinned is not None and await self._uphold_pin(context.pinned):
             return
         if in_use is None:
@@ -143,8 +159,12 @@ class Watch:
             flowing = self._liveness.carries_internet(in_use)
             await self._failover.escape(in_use, cold_too=not flowing)
             self.wants_scan = in_use.in_use and not flowing
-        elif context.accounts.use_of(in_use) is not Use.ALLOW:
+        elif context.accounts.use_of(in_use) is not Use.ALLOW or in_use.is_flapping(
+            context.now_s()
+        ):
             await self._failover.leave_if_not_allowed(in_use)
+        elif any(c.is_broken for c in context.roster.up if c is not in_use):
+            await self._switcher.reaffirm(in_use)
 
     async def _find_any_route(self) -> None:
         """NetworkManager gets a slot to connect something itself, before we try cold networks."""

@@ -115,13 +115,11 @@ class Traffic:
         )
 
     @property
-    def sent_lately(self) -> bool:
-        return self._packets_sent_in_last(1) > 0
-
-    @property
-    def active(self) -> bool:
-        """Whether enough is going on to be worth watching closely."""
-        return len(self._readings) < 2 or self._packets_sent_in_last(3) > 8
+    def packets_sent_lately(self) -> int:
+        """Over the last three readings."""
+        if len(self._readings) < 4:
+            return 1_000  # too soon to call it quiet
+        return self._readings[-1].counters.sent_packets - self._readings[-4].counters.sent_packets
 
     def flowing(self, window_s: float) -> bool:
         """Whether a real exchange went on, as opposed to broadcasts or error replies."""
@@ -160,12 +158,6 @@ class Traffic:
             call=all(rates.is_two_way for _, rates in steps)
             or sum(s for s, rates in all_steps if rates.is_two_way) >= 0.7 * seconds,
         )
-
-    def _packets_sent_in_last(self, steps: int) -> int:
-        if not self._readings:
-            return 0
-        earlier = self._readings[max(-1 - steps, -len(self._readings))]
-        return self._readings[-1].counters.sent_packets - earlier.counters.sent_packets
 
     def _window(self, window_s: float) -> list[_Reading]:
         """The readings that span the last `window_s`, or none if they span too little."""

@@ -100,6 +100,8 @@ class FakeNetworks:
             self._autoconnect(device)
 
     async def use(self, network_id: str, *, urgent: bool = False) -> None:
+        if self.in_use is not None and self.in_use.id == network_id:
+            return
         self._begin("use", network_id)
         await asyncio.sleep(_REAPPLY_S)
         if network_id not in self.active.values():

@@ -58,6 +58,7 @@ class Server:
 class _Interface:
     totals: list[float] = field(default_factory=lambda: [0.0] * 4)  # as in Counters
     lan_bytes: float = 0.0
+    was_asked_for_flows: bool = False
 
     def download(self, payload_bytes: float) -> None:
         packets = payload_bytes / _SEGMENT_BYTES
@@ -167,7 +168,8 @@ class FakeWire:
     async def flows(self, link: Link) -> Flows:
         self.advance()
         interface = self._interfaces[link.interface]
-        lan_bytes, interface.lan_bytes = int(interface.lan_bytes), 0.0
+        lan_bytes = int(interface.lan_bytes) if interface.was_asked_for_flows else 0
+        interface.lan_bytes, interface.was_asked_for_flows = 0.0, True
         return Flows(lan_bytes, 0, self.user.inbound_connections)
 
     def _carry(self, interface: _Interface, upstream: Upstream, seconds: float) -> None:
