@@ -7,7 +7,7 @@ from smartexp3d.daemon.records import Source
 from smartexp3d.policy.types import Reason, Reset
 
 _REASONS: dict[str, str] = {
-    Reason.ONLY_NETWORK: "the only network",
+    Reason.ONLY_NETWORK: "the only network allowed in this slot",
     Reason.EXPLORE: "exploring",
     Reason.SWITCH_BACK: "going back, as the last try was slower",
     Reason.GREEDY: "best on average",

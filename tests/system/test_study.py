@@ -85,7 +85,6 @@ def test_a_study_goes_from_logs_to_a_report(testbed, lab, tmp_path):
         link.counters().sent_bytes - before[name].sent_bytes for name, link in bed.links.items()
     )
     logged = {network["name"]: network["received_bytes"] for network in figures["networks"]}
-    print(f"logged {logged}, probes {figures['probe_bytes']}; routers {received}, up {sent_bytes}")
     assert logged == pytest.approx(received, rel=0.05)
     assert figures["received_bytes"] == pytest.approx(sum(received.values()), rel=0.05)
     assert figures["probe_bytes"] == pytest.approx(sum(received.values()) + sent_bytes, rel=0.05)
