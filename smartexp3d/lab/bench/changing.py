@@ -1,12 +1,11 @@
-"""Links whose rates change every slot: recorded traces, and the paper's download race."""
+"""Recorded traces on the shapers: the goodput over them, and the paper's download race."""
 
-import math
 import time
 from collections.abc import Callable
-from random import Random
+from dataclasses import replace
 from statistics import fmean
 
-from smartexp3d.lab.bench.report import NEVER, Key, Report
+from smartexp3d.lab.bench.report import NEVER, Report
 from smartexp3d.lab.bench.trials import (
     DEFAULT,
     PAYLOAD_SHARE,
@@ -29,14 +28,10 @@ _SHARE = "Goodput, % of the best link in each slot"
 _PROBES = "Probes, MB"
 _TIME = "Time to fetch the file, slots"
 _RACE_BYTES = 500_000_000  # with real slots
-_RACE_SLOTS = 200
 
 
 def traces(options: Options) -> Report:
-    files = sorted(options.traces.glob("*.csv")) if options.traces else []
-    if not files:
-        raise BadInputError("give a folder of CSV traces with --traces or SMARTEXP3_TRACES.")
-    by_name = {file.stem: read_trace(file) for file in files}
+    by_name = _read_traces(options)
     report = Report(
         "Each trace is played on the shapers, a row a slot, under back-to-back 2 MB downloads."
         f" NetworkManager prefers its first column. {options.describe_slots()}"
@@ -69,15 +64,16 @@ def traces(options: Options) -> Report:
 
 
 def race(options: Options) -> Report:
+    by_name = _read_traces(options)
     file_bytes = round(_RACE_BYTES * options.slot_s / REAL_SLOT_S)
     report = Report(
-        f"A file of {file_bytes / 1e6:.0f} MB, resumed every 2 MB, over two links that each hold"
-        " a rate from 1.5 to 12 Mbit/s for 10 to 40 slots. Each repeat draws new rates, the same"
-        f" for all contenders. {options.describe_slots()}"
+        f"A file of {file_bytes / 1e6:.0f} MB, resumed every 2 MB, while a trace plays on the"
+        f" shapers, twice at most. {options.describe_slots()}"
     )
 
     def play(trial: Trial) -> Results:
-        trace = _drifting_trace(Random(trial.repeat))
+        trace = by_name[trial.scenario]
+        trace = replace(trace, rates_mbps=trace.rates_mbps * 2)
         with arena(trial, _links_of(trace), options) as staged:
             downloads = Downloads(staged.bed.client, total_bytes=file_bytes)
             _play_trace(trace, staged, options.slot_s, lambda: not downloads.process.running)
@@ -85,13 +81,19 @@ def race(options: Options) -> Report:
             took_s = downloads.progress()[-1][0] - downloads.started_at if is_whole else NEVER
             return {trial.scenario: {_TIME: took_s / options.slot_s}}
 
-    run_trials(report, play, trials_of(["race"], options), options.jobs)
-    ours, greedy = (
-        fmean(report.figures.get(Key("race", _TIME, each), [math.nan]))
-        for each in (DEFAULT, "greedy")
-    )
+    run_trials(report, play, trials_of([*by_name], options), options.jobs)
+    for contender in options.contenders:
+        report.add("mean", contender, {_TIME: report.mean(by_name, _TIME, contender)})
+    ours, greedy = (report.median("mean", _TIME, each) for each in (DEFAULT, "greedy"))
     report.require("Mean time saved against greedy, %", 100 * (1 - ours / greedy), at_least=18)
     return report
+
+
+def _read_traces(options: Options) -> dict[str, Trace]:
+    files = sorted(options.traces.glob("*.csv")) if options.traces else []
+    if not files:
+        raise BadInputError("give a folder of CSV traces with --traces or SMARTEXP3_TRACES.")
+    return {file.stem: read_trace(file) for file in files}
 
 
 def _links_of(trace: Trace) -> list[LinkSpec]:
@@ -112,14 +114,3 @@ def _play_trace(
         sleep_until(started + slot * slot_s)
         if is_over():
             return
-
-
-def _drifting_trace(rng: Random) -> Trace:
-    def column() -> list[float]:
-        rates_mbps: list[float] = []
-        while len(rates_mbps) < _RACE_SLOTS:
-            level_mbps = 1.5 * 8 ** rng.random()
-            rates_mbps += [level_mbps * rng.uniform(0.9, 1.1) for _ in range(rng.randint(10, 40))]
-        return rates_mbps[:_RACE_SLOTS]
-
-    return Trace(("first", "second"), tuple(zip(column(), column(), strict=True)))

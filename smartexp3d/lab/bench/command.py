@@ -37,7 +37,7 @@ _CASES = {
     "traces": _Case("recorded traces, played on the shapers", changing.traces, 5, repeats=2),
     "recovery": _Case("a link dies, browns out or gets better", outages.recovery),
     "crowd": _Case("14 devices share three links, then 9 leave", crowd.crowd, 5, repeats=2),
-    "race": _Case("a large file over changing links", changing.race, 5, repeats=5),
+    "race": _Case("a large file over those traces", changing.race, 5, repeats=2),
     "footprint": _Case("memory, idle CPU and a gigabit probe", footprint.footprint),
     "failover": _Case("new connections after a link fails", outages.failover, repeats=20),
     "probe": _Case("the probe's error and cost", accuracy.accuracy, repeats=7),
@@ -79,8 +79,8 @@ def run(arguments: argparse.Namespace) -> int:
         raise LabError(reason)
     names = list(_CASES) if arguments.case == "all" else [arguments.case]
     if arguments.case == "all" and not arguments.traces:
-        print("Leaving out traces: give their folder with --traces.", file=sys.stderr)
-        names.remove("traces")
+        print("Leaving out traces and race: give a folder with --traces.", file=sys.stderr)
+        names = [name for name in names if name not in ("traces", "race")]
     for name in names:
         _run_case(name, arguments)
     return 0

@@ -57,9 +57,8 @@ def failover(options: Options) -> Report:
 
     trials = [
         trial
-        for trial in trials_of([_BLACK_HOLE, _CARRIER_LOSS], options)
+        for trial in trials_of([_BLACK_HOLE, _CARRIER_LOSS], options, rivals_every=5)
         if trial.contender not in (BEST_FIXED, ORACLE)
-        and (trial.contender == DEFAULT or trial.repeat % 5 == 0)
     ]
     run_trials(report, play, trials, options.jobs)
     for scenario, most_s in ((_BLACK_HOLE, 3), (_CARRIER_LOSS, 1)):
@@ -102,7 +101,8 @@ def recovery(options: Options) -> Report:
             name = f"{trial.scenario}, then recovers" if results else trial.scenario
             return results | {name: {_SLOTS: after(mend, _LINKS[0], patience_s) / options.slot_s}}
 
-    run_trials(report, play, trials_of([_DIES, _BROWNS_OUT, _IMPROVES], options), options.jobs)
+    trials = trials_of([_DIES, _BROWNS_OUT, _IMPROVES], options, rivals_every=3)
+    run_trials(report, play, trials, options.jobs)
     report.require(f"{_DIES}, s".capitalize(), report.median(_DIES, _SECONDS, DEFAULT), at_most=3)
     recoveries = [(f"{scenario}, then recovers", 20) for scenario in (_DIES, _BROWNS_OUT)]
     for scenario, most in ((_BROWNS_OUT, 2), (_IMPROVES, 20), *recoveries):

@@ -55,12 +55,14 @@ class Trial(NamedTuple):
     repeat: int
 
 
-def trials_of(scenarios: Sequence[str], options: Options) -> list[Trial]:
+def trials_of(scenarios: Sequence[str], options: Options, rivals_every: int = 1) -> list[Trial]:
+    """Where a rival's figure needs fewer runs, it plays one repeat in `rivals_every`."""
     return [
         Trial(scenario, contender, repeat)
         for repeat in range(options.repeats)
         for scenario in scenarios
         for contender in options.contenders
+        if contender == DEFAULT or repeat % rivals_every == 0
     ]
 
 
