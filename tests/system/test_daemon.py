@@ -49,12 +49,15 @@ def test_a_standby_switch_moves_traffic_and_dns_and_a_stop_undoes_it(testbed):
     assert_restored(client, before)
 
 
-def test_a_cold_switch_between_two_profiles_of_one_device(testbed):
-    client = testbed(replace(SLOW, device="wlan0"), replace(FAST, device="wlan0")).client
+@pytest.mark.parametrize("policer", [False, True], ids=["queue", "policer"])
+def test_a_cold_switch_between_two_profiles_of_one_device(testbed, policer):
+    slow = replace(SLOW, device="wlan0", policer=policer)
+    client = testbed(slow, replace(FAST, device="wlan0")).client
     profiles = client.saved_profiles()
+    downloads = fill_the_link(client)
+    wait_until(lambda: downloads.received_bytes() > 500_000, what="the link to be full")
 
     daemon = start(client, **ANY_COLD_SWITCH)
-    fill_the_link(client)
     wait_for_network(daemon, "fast", lambda entry: entry["goodput_mbps"], state="in-use")
     wait_for_web(client, "fast")
     wait_for_network(daemon, "slow", state="cold")

@@ -190,6 +190,18 @@ def test_row19_it_carries_on_after_a_restart_of_networkmanager_or_the_bus(testbe
     assert_restored(client, before)
 
 
+def test_row19_our_route_over_a_link_that_died_during_a_restart_is_not_left_to_win(testbed):
+    client = testbed(SLOW, FAST).client
+    start(client)
+    fill_the_link(client)
+    wait_for_web(client, "fast")
+
+    client.stop_network_manager()
+    client.set_carrier("fast", False)
+    client.start_network_manager()
+    wait_for_web(client, "slow")
+
+
 def test_row19_a_slot_that_was_frozen_in_mid_probe_teaches_nothing(testbed):
     bed = testbed(SLOW, LinkSpec("other", 4))
     daemon = start(bed.client, mode="study", policy="smart-exp3")
@@ -229,7 +241,8 @@ def test_row21_a_device_that_the_user_disconnected_stays_down(testbed):
     wait_for_route(client, "fast")
 
     client.nmcli("device", "disconnect", "eth1")
-    assert_stays(client, daemon, "slow", slots=8)
+    wait_for_web(client, "slow")
+    wait_slots(daemon, 8)
     assert "eth1" not in client.nmcli("-g", "DEVICE", "connection", "show", "--active")
 
 

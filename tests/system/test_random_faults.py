@@ -94,6 +94,25 @@ def draw_kinds(rng):
         yield from rng.sample(KINDS, len(KINDS))
 
 
+def replug_disowned(client, at_fault):
+    """If it restarts while a device is going up or down, NetworkManager can take what it had set
+    there for somebody else's work. Neither it nor the daemon touches that device again."""
+    states = client.run("nmcli", "-g", "DEVICE,STATE", "device", check=False).stdout
+    for link in DEVICES:
+        if link not in at_fault and f"{client.interface(link)}:connected (externally)" in states:
+            print(f"NetworkManager disowned {link}")
+            client.unplug(link)
+            client.plug(link)
+
+
+def wait_until_online(client, at_fault, when):
+    def link_that_works():
+        replug_disowned(client, at_fault)
+        return client.fetch(timeout_s=1)
+
+    return wait_until(link_that_works, 90, f"the web to work {when}, with {at_fault} at fault")
+
+
 def routes_of_ours(client):
     """NetworkManager gives these profiles no rule and no table, and its own routes say so."""
     stock = ("proto kernel", "proto dhcp", "proto ra", "lookup local")
@@ -130,14 +149,13 @@ def test_random_faults_end_online_with_nothing_left_behind(testbed):
             mends[link] = mend
         kinds[kind] += 1
         time.sleep(rng.uniform(0, 1.5))
-        what = f"the web to work after fault {number}, {kind}, with {list(mends)} at fault"
-        over = wait_until(lambda: client.fetch(timeout_s=1), 90, what)
+        over = wait_until_online(client, list(mends), f"after fault {number}, {kind}")
         print(f"{number} {kind} {link}: online over {over}, {time.monotonic() - started_at:.1f} s")
         assert daemon.process.running
 
     for mend in mends.values():
         mend()
-    wait_until(client.fetch, what="the web to work at the end")
+    wait_until_online(client, [], "at the end")
     assert daemon.stop() == 0
     wait_until(lambda: default_metrics(client) == metrics, 90, "NetworkManager's own metrics")
     wait_until(client.fetch, what="the web to work after the stop")
