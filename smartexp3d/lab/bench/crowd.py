@@ -9,6 +9,7 @@ from smartexp3d.lab.bench.steady import PAPER_LINKS
 from smartexp3d.lab.bench.trials import (
     DEFAULT,
     PAYLOAD_SHARE,
+    POLICIES,
     Arena,
     Options,
     Results,
@@ -37,9 +38,9 @@ _PAPER = {
 def crowd(options: Options) -> Report:
     report = Report(
         "14 clients, each with its own NetworkManager, download 2 MB files over shared links of 4,"
-        f" 7 and 22 Mbit/s for {_PHASES[0][2]} slots; 5 stay for {_PHASES[1][2]} more. All start"
-        " on the slowest. The oracle is the equilibrium, and the paper's figures are for 480"
-        f" slots. {options.describe_slots()}"
+        f" 7 and 22 Mbit/s for {_PHASES[0][2]} slots; 5 stay for {_PHASES[1][2]} more."
+        " NetworkManager prefers the slowest. The oracle is the equilibrium, and the paper's"
+        f" figures are for 480 slots. {options.describe_slots()}"
     )
 
     def play(trial: Trial) -> Results:
@@ -54,8 +55,9 @@ def crowd(options: Options) -> Report:
                 results[name] = _play_phase(staged, downloads[:devices], slots * options.slot_s)
             return results
 
+    trials = [t for t in trials_of(["crowd"], options) if t.contender in POLICIES or not t.repeat]
     # Each of these testbeds is fourteen machines.
-    run_trials(report, play, trials_of(["crowd"], options), max(options.jobs // 5, 1))
+    run_trials(report, play, trials, max(options.jobs // 5, 1))
     for source, measures in _PAPER.items():
         report.add(_ALL, source, measures)
     for phase in (_ALL, _REST):

@@ -57,10 +57,10 @@ class Report:
     def panels(self) -> dict[str, dict[str, list[float]]]:
         """For each measure, the values of each row."""
         panels: dict[str, dict[str, list[float]]] = {}
-        has_scenarios = len({key.scenario for key in self.figures}) > 1
-        for key, values in self.figures.items():
-            row = f"{key.scenario}: {key.contender}" if has_scenarios else key.contender
-            panels.setdefault(key.measure, {})[row] = values
+        scenarios = list(dict.fromkeys(key.scenario for key in self.figures))
+        for key in sorted(self.figures, key=lambda key: scenarios.index(key.scenario)):
+            row = f"{key.scenario}: {key.contender}" if len(scenarios) > 1 else key.contender
+            panels.setdefault(key.measure, {})[row] = self.figures[key]
         return panels
 
     def to_json(self) -> dict[str, object]:
