@@ -91,7 +91,7 @@ def _about_health(
         yield Problem(
             Code.LINK_DEAD,
             "This network is up, but has no internet behind it.",
-            "Check its router, or probe.url if other sites work. It is used again once it recovers.",
+            "Check its router, or probe.url if other sites work. It is used once it recovers.",
             candidate.id,
         )
     if candidate.health is Health.PORTAL:

@@ -93,7 +93,11 @@ class DemandJudge:
         return self.last
 
     async def own_sample(
-        self, in_use: Candidate, demand: Demand, rival_worth: float
+        self,
+        in_use: Candidate,
+        demand: Demand,
+        rival_worth: float,
+        purpose: Purpose = Purpose.ARRIVAL,
     ) -> Sample | None:
         """The rate of the link in use, as exactly as it takes to compare it with a rival."""
         context, memory = self._context, in_use.memory
@@ -105,7 +109,7 @@ class DemandJudge:
             return demand.sample
         is_stale = context.slots_since(memory.measured_s) > _RECENT_SLOTS or in_use.arrived
         if is_stale and rival_worth > context.known_worth(in_use):
-            sample = await self._prober.download(in_use, Purpose.ARRIVAL, rival_worth=rival_worth)
+            sample = await self._prober.download(in_use, purpose, rival_worth=rival_worth)
             if sample is not None:
                 return sample
         if memory.goodput_mbps is None:

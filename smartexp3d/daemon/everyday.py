@@ -1,5 +1,7 @@
 """An everyday slot: measure only what could matter, ask the policy, and rest on the best link."""
 
+from math import inf
+
 from smartexp3d.config.schema import NETWORKMANAGER_ALONE, ColdSwitches
 from smartexp3d.daemon import guards
 from smartexp3d.daemon.candidate import Candidate, Health
@@ -64,9 +66,10 @@ class EverydaySlot:
         context, planner = self._context, self._planner
         seen = [c for c in planner.contenders() if c.id in notes.surveyed]
         looks = [max(seen, key=context.known_worth)] if seen else planner.contests(in_use, demand)
-        if not looks and demand.need is not Need.MORE:
+        cold = self._cold_in_play(demand)
+        if not (looks or cold or demand.need is Need.MORE):
             return
-        decision = self._learner.decide(in_use, [in_use, *looks, *self._cold_in_play(demand)])
+        decision = self._learner.decide(in_use, [in_use, *looks, *cold])
         if decision.network != in_use.id:
             await self._follow(decision, notes)
             return
@@ -149,7 +152,11 @@ class EverydaySlot:
     ) -> None:
         """Visit one cold network while nobody minds, and stay only if it is clearly better."""
         context = self._context
-        if await self._judge.own_sample(origin, demand, float("inf")) is None:
+        is_new = origin.memory.goodput_mbps is None or any(
+            self._planner.reason_to_look(candidate) is Purpose.ARRIVAL for candidate in tries
+        )
+        purpose = Purpose.ARRIVAL if is_new else Purpose.ROUTINE_LOOK
+        if await self._judge.own_sample(origin, demand, inf, purpose) is None:
             return
         decision = self._learner.decide(origin, tries)
         target = context.roster.known[decision.network or tries[0].id]

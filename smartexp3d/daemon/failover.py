@@ -77,12 +77,14 @@ class Failover:
         context = self._context
         if target.in_use or not target.present:
             return False
-        if target.is_up:
-            failed = target.switch_error is not None and target.rejoin.active(context.now_s())
-            return not target.is_broken and not failed
         in_use = context.roster.in_use
         is_offline = in_use is None or in_use.is_broken
-        return cold_too and guards.against_joining(context, target, offline=is_offline) is None
+        if not target.is_up:
+            return cold_too and guards.against_joining(context, target, offline=is_offline) is None
+        must_wait = target.switch_error is not None and target.rejoin.active(context.now_s())
+        if is_offline and context.slots_since(target.rejoin.failed_s) >= 0.9:
+            must_wait = False
+        return not target.is_broken and not must_wait
 
     def _standing(self, candidate: Candidate) -> tuple[bool, bool, bool]:
         use = self._context.accounts.use_of(candidate)

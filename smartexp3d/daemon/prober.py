@@ -25,6 +25,11 @@ class Prober:
         self._context = context
         self._server_rests_until_s = -inf
 
+    @property
+    def server_is_resting(self) -> bool:
+        """Whether it has sent a Retry-After that has yet to pass."""
+        return self._context.now_s() < self._server_rests_until_s
+
     def forget_server(self) -> None:
         """The config names another server now."""
         self._server_rests_until_s = -inf
@@ -43,7 +48,7 @@ class Prober:
         now_s = context.now_s()
         if context.behind_vpn:
             return "a VPN is up, and probes do not go around it"
-        if now_s < self._server_rests_until_s:
+        if self.server_is_resting:
             return "the probe server asked us to wait"
         if candidate.is_up and not candidate.host_answers and purpose is not Purpose.ON_DEMAND:
             return "the probe server does not answer there"
@@ -98,7 +103,7 @@ class Prober:
     async def verify(self, candidate: Candidate, purpose: Purpose) -> None:
         """Make sure that it is the probe server that answers, and not a portal."""
         context = self._context
-        if context.behind_vpn or context.now_s() < self._server_rests_until_s:
+        if context.behind_vpn or self.server_is_resting:
             return
         epoch = context.epoch
         with context.accounts.charge(candidate, purpose, model.VERIFY_WIRE_BYTES) as charge:

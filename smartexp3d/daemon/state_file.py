@@ -12,62 +12,70 @@ from smartexp3d.daemon.state import FORMAT_VERSION, State
 from smartexp3d.problems import Code, Problem, ProblemError
 
 _MAX_FILE_BYTES = 2_000_000
+_UNREADABLE = (OSError, ValueError, RecursionError)
 
 
 class StateFile:
-    """`state.json`, or `state.spare.json` while the former is damaged or from a newer release."""
+    """`state.json` and its copy, which stands alone while the former cannot be read."""
 
     def __init__(self, directory: Path) -> None:
         self.directory = directory
-        self._main = self._target = directory / "state.json"
+        self._main = directory / "state.json"
         self._spare = directory / "state.spare.json"
         self.problem: Problem | None = None
-        self.lost = False  # whether today's spending is unknown
+        self.lost = False  # whether the last run may have spent more than we know
 
     def load(self) -> State:
-        for path in (self._main, self._spare):
-            try:
-                return _read(path)
-            except (FileNotFoundError, NotADirectoryError):
-                continue
-            except (OSError, ValueError, RecursionError) as error:
-                if path == self._main:
-                    self._target = self._spare
-                    cause = error.strerror if isinstance(error, OSError) else error
-                    self.problem = Problem(
-                        Code.STATE_UNREADABLE,
-                        f"Cannot read {path}: {cause}. It is kept as it is, and metered links"
-                        " are not probed on the day that this was found.",
-                        "Restore or delete that file, then restart the service.",
-                    )
-                else:
-                    self.lost = True
-        self.lost = self.lost or self.problem is not None
-        return State()
+        try:
+            return _read(self._main)[0]
+        except (FileNotFoundError, NotADirectoryError):
+            pass
+        except _UNREADABLE as error:
+            cause = error.strerror if isinstance(error, OSError) else error
+            self.problem = Problem(
+                Code.STATE_UNREADABLE,
+                f"Cannot read {self._main}: {cause}. It is kept as it is, and metered links"
+                " are not probed on the day that this was found.",
+                "Restore or delete that file, then restart the service.",
+            )
+        try:
+            state, stood_alone = _read(self._spare)
+        except _UNREADABLE:
+            state, stood_alone = State(), False
+        self.lost = self.problem is not None and not stood_alone
+        # Whoever deletes a sound state.json wants a fresh start.
+        return state if self.problem is not None or stood_alone else State()
 
     def save(self, state: State) -> None:
-        """Replace the file atomically. Raises ProblemError."""
-        text = json.dumps({"version": FORMAT_VERSION, **asdict(state)}, separators=(",", ":"))
-        draft = self._target.with_suffix(".tmp")
+        """Raises ProblemError."""
+        alone = self.problem is not None
+        document = {"version": FORMAT_VERSION, "alone": alone, **asdict(state)}
+        text = json.dumps(document, separators=(",", ":"))
         try:
             self.directory.mkdir(parents=True, exist_ok=True)
-            # Private, since it lists the places where this machine has been.
-            descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
-            with os.fdopen(descriptor, "w", encoding="ascii") as file:
-                file.write(text)
-                file.flush()
-                os.fsync(descriptor)
-            draft.replace(self._target)
+            for path in (self._spare,) if alone else (self._main, self._spare):
+                _replace(path, text)
             _sync_directory(self.directory)
         except OSError as error:
             raise ProblemError(
                 Problem(
                     Code.STATE_UNWRITABLE,
-                    f"Cannot write {self._target}: {error.strerror}."
+                    f"Cannot write the state in {self.directory}: {error.strerror}."
                     " Metered links are not probed today.",
                     "Free some space or make it writable, or give --state-dir another folder.",
                 )
             ) from error
+
+
+def _replace(path: Path, text: str) -> None:
+    draft = path.with_suffix(".tmp")
+    # Private, since it lists the places where this machine has been.
+    descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
+    with os.fdopen(descriptor, "w", encoding="ascii") as file:
+        file.write(text)
+        file.flush()
+        os.fsync(descriptor)
+    draft.replace(path)
 
 
 def _sync_directory(directory: Path) -> None:
@@ -78,7 +86,8 @@ def _sync_directory(directory: Path) -> None:
         os.close(descriptor)
 
 
-def _read(path: Path) -> State:
+def _read(path: Path) -> tuple[State, bool]:
+    """The state, and whether it was written while the main file could not be read."""
     with path.open("rb") as file:
         content = file.read(_MAX_FILE_BYTES + 1)
     if len(content) > _MAX_FILE_BYTES:
@@ -92,8 +101,7 @@ def _read(path: Path) -> State:
         raise ValueError("it has no format version")
     if version != FORMAT_VERSION:
         raise ValueError(f"it has format {version}, and this release knows {FORMAT_VERSION}")
-    state: State = _decode(State, document, "state")
-    return state
+    return _decode(State, document, "state"), document.get("alone") is True
 
 
 def _decode(kind: Any, value: Any, where: str) -> Any:

@@ -12,8 +12,10 @@ from smartexp3d.daemon.state import MAX_HISTORY, PastSwitch
 from smartexp3d.networks.model import SwitchError
 from smartexp3d.problems import ProblemError
 
-# WiFi takes up to 7 s to activate, and 3 s more to put the last network back: one default slot.
-_JOIN_TIMEOUT_S = 10.0
+# WiFi takes up to 7 s to come up, and as long again to put the last network back: one default
+# slot. With nothing to go back to, a slow network gets a little longer.
+_JOIN_TIMEOUT_S = 8.0
+_OFFLINE_JOIN_TIMEOUT_S = 10.0
 
 Works = Callable[[Candidate], Awaitable[bool]]
 
@@ -111,8 +113,12 @@ class Switcher:
         self.notice_outside_move()
 
     async def _join(self, target: Candidate, works: Works | None) -> None:
-        await self._context.networks.bring_up(target.id, _JOIN_TIMEOUT_S)
+        in_use = self._context.roster.in_use
+        is_online = in_use is not None and not in_use.is_broken
+        timeout_s = _JOIN_TIMEOUT_S if is_online else _OFFLINE_JOIN_TIMEOUT_S
+        await self._context.networks.bring_up(target.id, timeout_s)
         self._context.refresh()
+        target.arrived = False  # we brought it up ourselves, which is no news about the place
         if works is not None and not await works(target):
             portal = target.health is Health.PORTAL
             raise SwitchError("it needs a sign-in" if portal else "it had no internet")

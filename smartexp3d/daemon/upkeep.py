@@ -17,7 +17,7 @@ _SAVE_EVERY_S = 3600.0
 # In slots; the comments are for 15 s.
 _HOST_FACTS_SLOTS = 4
 _STANDBY_CHECK_SLOTS = 40  # 10 minutes
-_VERIFY_SLOTS = 20
+_VERIFY_SLOTS = 80
 _SCAN_SLOTS = 120  # 30 minutes
 _BATTERY_SLOWDOWN = 4
 
@@ -160,7 +160,9 @@ class Upkeep:
             return False
         if candidate.health is Health.PORTAL:
             is_pinned = context.pinned is candidate  # somebody is signing in
-            return is_pinned or context.slots_since(candidate.verified_s) >= _VERIFY_SLOTS / 5
+            # One that nobody has signed in to for a long while can wait longer.
+            every_slots = min(4 + context.slots_since(candidate.died_s) / 4, _VERIFY_SLOTS)
+            return is_pinned or context.slots_since(candidate.verified_s) >= every_slots
         if candidate.health is not Health.ALIVE:
             return False
         if candidate.verified_s == -inf:

@@ -11,6 +11,7 @@ _HEADER_BYTES = 66  # Ethernet, IPv4, and TCP with timestamps
 _MAX_READINGS = 128
 _SHORTEST_WINDOW_S = 0.2
 _BUSY_MBPS = 0.03  # above background chatter, below the leanest voice call
+_BROADCASTS_MBPS = 0.3  # more than this with no reply is a one-way stream
 _SUSTAINED_MBPS = 0.1
 _CALL_PACKETS_PER_S = 10
 _CALL_PAYLOAD_BYTES_PER_S = 1_000
@@ -45,6 +46,13 @@ class _Rates(NamedTuple):
             packets_in,
             packets_out,
         )
+
+    @property
+    def is_exchange(self) -> bool:
+        """A crowded LAN's broadcasts can be many, but nothing goes out in reply."""
+        is_enough = _mbps(self.received_payload + self.sent_payload) >= _BUSY_MBPS
+        is_answered = self.sent_packets >= 1 or _mbps(self.received_payload) >= _BROADCASTS_MBPS
+        return (is_enough and is_answered) or self.is_two_way
 
     @property
     def is_two_way(self) -> bool:
@@ -150,9 +158,9 @@ class Traffic:
             received_mbps=_mbps(recent.received_payload),
             sent_mbps=_mbps(recent.sent_payload),
             seconds=latest[-1].time_s - latest[0].time_s,
-            busy=_mbps(whole.received_payload + whole.sent_payload) >= _BUSY_MBPS
-            or recent.is_two_way,
-            sustained=_mbps(recent.received_payload) >= _SUSTAINED_MBPS
+            busy=whole.is_exchange or recent.is_exchange,
+            sustained=recent.is_exchange
+            and _mbps(recent.received_payload) >= _SUSTAINED_MBPS
             and steady_s >= 0.85 * sum(s for s, _ in steps)
             and steps[-1][1].received_payload > 0,
             call=all(rates.is_two_way for _, rates in steps)

@@ -76,8 +76,7 @@ class _WatchedLaptop(Laptop):
             return "no allowed network works"
         if all(self._is_backed_off(network) for network in working):
             return "only a cold network works, and it failed when last tried"
-        server = self.wire.server
-        if server.firewalled or all(self._hides_server(network) for network in working):
+        if self.wire.server.firewalled or self._is_behind_hidden_portal():
             return "no check can tell the working network from the broken one"
         return None
 
@@ -104,12 +103,16 @@ class _WatchedLaptop(Laptop):
             and candidate.rejoin.active(context.now_s())
         )
 
-    def _hides_server(self, network: Network) -> bool:
+    def _is_behind_hidden_portal(self) -> bool:
         """A portal shows only against the real server, and a VPN forbids fetching from that."""
-        server, in_use = self.wire.server, self.in_use
-        is_portal = in_use is not None and self.wire.upstreams[in_use].portal
-        is_blind = server.error is not None or self.networks.snapshot().vpn is not None
-        return is_portal and (is_blind or self.wire.upstreams[str(in_use)].blocks_probe_host)
+        upstream = self.wire.upstreams.get(self.in_use or "")
+        if upstream is None or not upstream.portal or upstream.dead:
+            return False
+        return (
+            upstream.blocks_probe_host
+            or self.engine.prober.server_is_resting
+            or self.networks.snapshot().vpn is not None
+        )
 
 
 async def run_faults(state_dir: Path, seed: int, days: float, fault_count: int) -> Findings:

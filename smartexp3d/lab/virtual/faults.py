@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from smartexp3d.lab.virtual.laptop import DAY_S, Laptop
 from smartexp3d.networks.model import Skip
+from smartexp3d.problems import Code
 from smartexp3d.protocol import RefusedError
 
 _HOSTILE_NAME = '\x1b[2J"a=b"\n<script>\udcff'
@@ -131,8 +132,9 @@ class Faults:
             self.daemon_is_down = True
             await laptop.kill()
             if damage_state:
-                (laptop.state_dir / "state.spare.json").unlink(missing_ok=True)
                 (laptop.state_dir / "state.json").write_text('{"version":1,"da')
+            elif any(p.code is Code.STATE_UNREADABLE for p in laptop.engine.context.alerts):
+                (laptop.state_dir / "state.json").unlink()  # as the warning advises
             await laptop.run_for(2)
             await laptop.start()
             self.daemon_is_down = False

@@ -1,9 +1,11 @@
-"""The machine of the long runs: a cable, three SSIDs and a phone, with an outside view of its bytes."""
+"""The machine of the long runs: a cable, three SSIDs and a phone."""
 
 import random
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from smartexp3d.daemon.records import Record, Warned
 from smartexp3d.lab.virtual.machine import Machine
@@ -20,6 +22,14 @@ _HABITS: list[tuple[int, Callable[[], User]]] = [
     (1, lambda: User(wants_mbps=_CHATTER_MBPS, in_call=True)),
     (1, lambda: User(wants_mbps=_CHATTER_MBPS, lan_mbps=80, inbound_connections=1)),
 ]
+
+
+@contextmanager
+def scratch_state() -> Iterator[Path]:
+    """In memory where that can be had, since a long run syncs its state thousands of times."""
+    memory = Path("/dev/shm")
+    with TemporaryDirectory(dir=memory if memory.is_dir() else None) as directory:
+        yield Path(directory)
 
 
 class Laptop(Machine):

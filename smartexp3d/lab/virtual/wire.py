@@ -95,8 +95,9 @@ class FakeWire:
             return
         self.on_advance(seconds)
         for device, network_id in self._networks.active.items():
-            if lingering_mbps := self.upstreams[network_id].lingering_mbps:
-                self._interfaces[device].download(lingering_mbps * 1e6 / 8 * seconds)
+            upstream = self.upstreams[network_id]
+            if upstream.lingering_mbps and upstream.works:
+                self._interfaces[device].download(upstream.lingering_mbps * 1e6 / 8 * seconds)
         network = self._networks.in_use
         if network is None:
             return
