@@ -47,6 +47,7 @@ def installed_snapshot(running_machine, build_package):
         machine.write(laptop.PACKAGE, package)
         machine.write("/usr/sbin/policy-rc.d", "#!/bin/sh\nexit 101\n", mode="755")
         machine.run(f"dpkg --install {laptop.PACKAGE}; rm /usr/sbin/policy-rc.d")
+        machine.run("nmcli device wifi list --rescan yes")
         machine.save(name)
     return name
 
@@ -55,7 +56,6 @@ def installed_snapshot(running_machine, build_package):
 def installed(installed_snapshot):
     """On the network Slow, with the package installed and its service not yet started."""
     machine.restore(installed_snapshot)
-    machine.run("nmcli device wifi list --rescan yes")
     yield
     log = machine.attempt("journalctl -u smartexp3d -o short-precise --no-hostname").stdout
     print(log)

@@ -22,6 +22,8 @@ ROUTERS = {
     "198.51.100.65": "Phone",
 }
 COLD_ALWAYS = {"cold": "always"}
+# For cases that wait many slots to see that nothing happens, and time nothing.
+SHORT_SLOT_S = 6
 
 
 def as_user(script):
@@ -82,9 +84,10 @@ def wait_for_uplink(name, slots):
 
 
 def let_slots_pass(count):
-    target = len(events("slot")) + count
-    time.sleep((count - 1) * SLOT_S)
-    within_slots(count + 2, lambda: len(events("slot")) >= target)
+    now = status()
+    target = now["slot"] + count
+    time.sleep((count - 1) * now["slot_seconds"])
+    within_slots(count + 2, lambda: status()["slot"] >= target)
 
 
 def keep_profiles(*names):
@@ -141,7 +144,7 @@ def pinging():
     result = SimpleNamespace(offline_s=None)
     run(
         "systemd-run --collect --unit=ping -p StandardOutput=truncate:/run/ping.log"
-        f" ping -n -D -i 0.5 -w 900 {USER_HOST}"
+        f" -p RuntimeMaxSec=900 ping -n -D -i 0.5 {USER_HOST}"
     )
     wait_for(lambda: "bytes from" in run("cat /run/ping.log"), 30)
     yield result

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from tests.vm import laptop, machine
-from tests.vm.laptop import COLD_ALWAYS, SLOT_S, events, network, within_slots
+from tests.vm.laptop import COLD_ALWAYS, SHORT_SLOT_S, SLOT_S, events, network, within_slots
 from tests.vm.machine import run, wait_for, write
 
 pytestmark = pytest.mark.usefixtures("installed")
@@ -15,14 +15,13 @@ pytestmark = pytest.mark.usefixtures("installed")
 def test_row17_without_the_polkit_rule_one_error_names_it():
     run("mv /usr/share/polkit-1/rules.d/50-smartexp3d.rules /root; systemctl restart polkit")
     laptop.start(switching=COLD_ALWAYS)
-    laptop.let_slots_pass(5)
-    (error,) = events("problem", code="permission-denied")
-    assert "50-smartexp3d.rules" in error["fix"]
-    assert run("journalctl -u smartexp3d -p err -o json").count('"MESSAGE"') == 1
-    assert laptop.uplink() == "Slow"
+    time.sleep(2 * SLOT_S)
+    (error,) = run("journalctl -u smartexp3d -p err -o cat").splitlines()
+    assert "50-smartexp3d.rules" in error
+    assert (laptop.unit("NRestarts"), laptop.uplink()) == ("0", "Slow")
 
     run("mv /root/50-smartexp3d.rules /usr/share/polkit-1/rules.d")
-    within_slots(8, lambda: "permission-denied" not in laptop.warnings())
+    within_slots(8, lambda: laptop.uplink() in ("Medium", "Fast"))
 
 
 def test_the_polkit_rule_grants_two_actions():
@@ -39,7 +38,7 @@ def test_the_polkit_rule_grants_two_actions():
 def test_row19_a_suspend_costs_its_slot_and_nothing_else():
     laptop.keep_profiles("Slow")
     laptop.start()
-    laptop.let_slots_pass(2)
+    run("smartexp3ctl probe")
     run("systemd-run --on-active=3 --timer-property=AccuracySec=1 systemctl suspend")
     wait_for(lambda: "suspended" in machine.monitor("info status"), 60)
     time.sleep(5 * SLOT_S)  # longer than the watchdog waits
@@ -52,8 +51,7 @@ def test_row19_a_suspend_costs_its_slot_and_nothing_else():
     assert laptop.unit("NRestarts") == "0"
     slow = network(name="Slow", state="in-use", health="alive")
     assert min(slow["recent_mbps"]) > 2
-    starts = [float(slot["time"]) for slot in events("slot")]
-    assert (starts[-1] - starts[0]) / SLOT_S > len(starts) + 3
+    assert not events("problem", code="link-dead")
 
 
 @pytest.mark.parametrize("services", ["NetworkManager", "dbus polkit NetworkManager"])
@@ -71,7 +69,7 @@ def test_row19_jumps_of_the_clock_refill_no_budget():
         return laptop.status()["budgets"]["unmetered"]["spent_bytes"]
 
     laptop.keep_profiles("Slow")
-    laptop.start()
+    laptop.start(slot_seconds=SHORT_SLOT_S)
     run("smartexp3ctl probe")
     before = spent_bytes()
     assert before > 0

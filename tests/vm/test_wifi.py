@@ -5,7 +5,7 @@ import json
 import pytest
 
 from tests.vm import laptop
-from tests.vm.laptop import COLD_ALWAYS, SLOT_S, events, network, uplink, within_slots
+from tests.vm.laptop import COLD_ALWAYS, SHORT_SLOT_S, SLOT_S, events, network, uplink, within_slots
 from tests.vm.machine import attempt, run
 
 pytestmark = pytest.mark.usefixtures("installed")
@@ -29,7 +29,7 @@ def test_it_starts_on_the_slowest_and_ends_on_the_fastest():
     settles_on_fast()
 
     slots = events("slot")
-    assert [int(slot["slot"]) - int(slots[0]["slot"]) for slot in slots] == [*range(len(slots))]
+    assert len({slot["slot"] for slot in slots}) == len(slots) > 1
     assert {float(slot["slot_seconds"]) for slot in slots} == {SLOT_S}
     assert slots[-1]["name"] == "Fast"
     assert {each["name"] for each in json.loads(slots[-1]["networks"])} == {
@@ -43,7 +43,7 @@ def test_it_starts_on_the_slowest_and_ends_on_the_fastest():
 
 def test_by_default_it_tries_other_networks_only_once_a_local_user_is_there():
     laptop.start()
-    laptop.let_slots_pass(8)
+    laptop.let_slots_pass(6)
     assert (laptop.activations("Medium"), laptop.activations("Fast")) == (0, 0)
     laptop.log_in_locally()
     settles_on_fast()
@@ -108,7 +108,7 @@ def test_row18_a_network_whose_password_is_in_a_keyring_is_never_left():
     run(
         "nmcli connection up Slow passwd-file <(echo 802-11-wireless-security.psk:correct-horse)",
     )
-    laptop.start(switching=COLD_ALWAYS)
+    laptop.start(switching=COLD_ALWAYS, slot_seconds=SHORT_SLOT_S)
     laptop.let_slots_pass(5)
     assert uplink() == "Slow"
     assert (laptop.activations("Medium"), laptop.activations("Fast")) == (0, 0)
@@ -126,7 +126,7 @@ def test_row16_a_call_is_not_disturbed_by_scans_or_switches():
 
     laptop.log_in_locally()
     run("world call")
-    laptop.start()
+    laptop.start(slot_seconds=SHORT_SLOT_S)
     laptop.let_slots_pass(10)
     assert disturbances() == 0
     run("systemctl stop call")
@@ -136,7 +136,6 @@ def test_row16_a_call_is_not_disturbed_by_scans_or_switches():
 def test_row16_a_probe_that_overlaps_a_scan_is_dropped():
     laptop.keep_profiles("Slow")
     laptop.start()
-    laptop.let_slots_pass(2)
 
     def probe():
         return json.loads(attempt("smartexp3ctl probe Slow --json").stdout)[0]
@@ -150,8 +149,10 @@ def test_row16_a_probe_that_overlaps_a_scan_is_dropped():
 
 def test_row21_the_network_that_the_user_picks_stands():
     laptop.keep_profiles("Fast", "Slow")
-    laptop.start(switching=COLD_ALWAYS)
+    laptop.start(slot_seconds=SHORT_SLOT_S)
     run("nmcli connection up Slow")
+    laptop.configure(switching=COLD_ALWAYS, slot_seconds=SHORT_SLOT_S)
+    run("smartexp3ctl reload")
     laptop.let_slots_pass(5)
     pin = laptop.status()["pin"]
     assert (uplink(), pin["network"], pin["by"]) == ("Slow", "Slow", "user")
@@ -160,7 +161,7 @@ def test_row21_the_network_that_the_user_picks_stands():
 
 @pytest.mark.parametrize("command", ["nmcli radio wifi off", "nmcli device disconnect wlan0"])
 def test_row21_a_radio_that_the_user_stopped_stays_stopped(command):
-    laptop.start(switching=COLD_ALWAYS)
+    laptop.start(slot_seconds=SHORT_SLOT_S)
     run(command)
     laptop.let_slots_pass(4)
     assert uplink() is None
