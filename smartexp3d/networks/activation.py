@@ -27,6 +27,8 @@ _FRESH_SIGHTING_S = 30.0
 # It may hold a request back for 8 s, and a scan while connected takes up to 13 s.
 _SCAN_TIMEOUT_S = 25.0
 _SCAN_RESULTS_S = 0.3  # the last sightings can follow the signal that the scan is over
+_LAST_PART_S = 2.5
+_LEASE_S = 3.5  # some DHCP servers test an address for 3 s before they offer it
 _PUT_BACK_TIMEOUT_S = 20.0
 _PUT_BACK_TRIES = 3
 # A link counts as up with one family ready, and is penalised until its first connectivity check.
@@ -108,6 +110,8 @@ class Activator:
         path = await self._activate(pairing)
         self._attempt = (path, previous) if previous else None
         try:
+            if previous and pairing.device.kind is Kind.WIFI:
+                timeout_s = await self._wait_for_association(pairing.device, path, timeout_s)
             await self._wait_until_up(pairing.device, path, timeout_s)
         except SwitchError:
             # With nothing to go back to, NetworkManager is left to give up by itself: to
@@ -157,25 +161,45 @@ class Activator:
             intent.requesting = None
         return str(path)
 
-    async def _wait_until_up(self, device: Device, path: str, timeout_s: float) -> None:
-        def is_settled(_: View) -> bool:
-            # To wait longer would leave a password dialog on the user's screen.
-            state = tuple(self._tracker.bus.get(device.path, DEVICE).get("StateReason", ()))
-            is_asking = state == (DeviceState.NEED_AUTH, Reason.SUPPLICANT_DISCONNECT)
-            return is_asking or self._state_of(path) != _ACTIVATING
+    async def _wait_for_association(self, device: Device, path: str, timeout_s: float) -> float:
+        """Returns how long to go on waiting.
 
-        in_time = await self._tracker.wait_for(is_settled, timeout_s)
+        The way back takes 2 s while the scan that began this attempt is fresh, and 6 s after
+        that. So only a radio that has just associated is given the last part of the timeout.
+        """
+
+        def has_associated() -> bool:
+            now = self._tracker.bus.get(device.path, DEVICE)
+            return now.get("ActiveConnection") == path and now["State"] >= DeviceState.IP_CONFIG
+
+        started_at_s, early_s = uptime_s(), max(timeout_s - _LAST_PART_S, timeout_s / 2)
+        await self._tracker.wait_for(
+            lambda _: has_associated() or self._is_settled(device, path), early_s
+        )
+        if not has_associated():
+            return 0.0
+        spent_s = uptime_s() - started_at_s
+        return min(max(_LEASE_S, early_s - spent_s), timeout_s - spent_s)
+
+    async def _wait_until_up(self, device: Device, path: str, timeout_s: float) -> None:
+        in_time = await self._tracker.wait_for(lambda _: self._is_settled(device, path), timeout_s)
         await self._tracker.refresh()
         if self._state_of(path) == _ACTIVATED:
             return
         if not in_time:
-            raise SwitchError(f"it did not come up within {timeout_s:g} s")
+            raise SwitchError("it did not come up in time")
         if device.path in self._tracker.intent.taken_over:
             raise SwitchError("somebody chose otherwise meanwhile")
         reason = self._tracker.intent.last_failure.get(device.path, 0)
         raise SwitchError(
             _FAILURES.get(reason, f"it failed, with NetworkManager's reason {reason}")
         )
+
+    def _is_settled(self, device: Device, path: str) -> bool:
+        # To wait longer would leave a password dialog on the user's screen.
+        state = tuple(self._tracker.bus.get(device.path, DEVICE).get("StateReason", ()))
+        is_asking = state == (DeviceState.NEED_AUTH, Reason.SUPPLICANT_DISCONNECT)
+        return is_asking or self._state_of(path) != _ACTIVATING
 
     def _state_of(self, activation_path: str) -> int | None:
         """None once it is gone. One that waits its turn counts as activating."""

@@ -29,6 +29,7 @@ from smartexp3d.networks.profiles import PRIVATE, Profile, parse_profile
 class DeviceState(IntEnum):
     DISCONNECTED = 30
     NEED_AUTH = 60
+    IP_CONFIG = 70
     ACTIVATED = 100
     DEACTIVATING = 110
     FAILED = 120

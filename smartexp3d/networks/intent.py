@@ -3,13 +3,17 @@
 from collections import deque
 from collections.abc import Collection
 
+from smartexp3d.networks.bus import uptime_s
 from smartexp3d.networks.devices import DeviceState, Reason
 from smartexp3d.networks.inventory import Pairing
+
+_LEFT_AFTER_S = 120.0  # a shorter absence is a missed scan or a link that bounced
 
 
 class Intent:
     def __init__(self) -> None:
-        self.dismissed: set[str] = set()  # ids of networks that a person disconnected
+        # The networks that a person disconnected, with when each was last in reach.
+        self.dismissed: dict[str, float] = {}
         self.requesting: tuple[str, str] | None = None  # device and profile of our call in flight
         self.taken_over: set[str] = set()  # devices that a person has acted on since we last did
         self.last_failure: dict[str, int] = {}  # by device; the next state overwrites the reason
@@ -17,6 +21,7 @@ class Intent:
         self._seen: dict[str, str] | None = None  # each device's activation at the last look
         self._active_ids: dict[str, str] = {}
         self._displaced: set[str] = set()
+        self._in_reach: set[str] = set()
         self._blocked: set[str] = set()  # ids that autoconnect would not have brought up
 
     def start_over(self) -> None:
@@ -42,7 +47,7 @@ class Intent:
         elif (state, reason) == (DeviceState.DEACTIVATING, Reason.USER_REQUESTED):
             self.taken_over.add(device_path)
             if device_path in self._active_ids:
-                self.dismissed.add(self._active_ids[device_path])
+                self.dismissed[self._active_ids[device_path]] = uptime_s()
 
     def new_choices(self, pairings: Collection[Pairing]) -> list[str]:
         """The ids of the networks that a person has activated since the last call."""
@@ -57,15 +62,24 @@ class Intent:
                     choices.append(pairing.id)
                     self.taken_over.add(device.path)
                 self._displaced.discard(device.path)
-                self.dismissed.discard(pairing.id)
+                self.dismissed.pop(pairing.id, None)
         self._seen = seen
         self._active_ids = {each.device.path: each.id for each in pairings if each.is_active}
-        self.dismissed &= {pairing.id for pairing in pairings}
+        self._forget_places_left({pairing.id for pairing in pairings})
         present = {pairing.device.path for pairing in pairings}
         self.taken_over &= present
         self.last_failure = {k: reason for k, reason in self.last_failure.items() if k in present}
         self._blocked = {pairing.id for pairing in pairings if not pairing.device.may_autoconnect}
         return choices
+
+    def _forget_places_left(self, in_reach: set[str]) -> None:
+        now_s = uptime_s()
+        for network_id, seen_at_s in list(self.dismissed.items()):
+            if network_id in self._in_reach:  # until this look, at least
+                self.dismissed[network_id] = now_s
+            elif now_s - seen_at_s > _LEFT_AFTER_S:
+                del self.dismissed[network_id]
+        self._in_reach = in_reach
 
     def _is_by_hand(self, pairing: Pairing) -> bool:
         device, activation = pairing.device, pairing.device.activation
@@ -77,5 +91,5 @@ class Intent:
             activation.asked_by_root
             or device.path in self._displaced
             or not pairing.offer.profile.autoconnect
-            or pairing.id in self.dismissed | self._blocked
+            or pairing.id in self.dismissed.keys() | self._blocked
         )

@@ -144,7 +144,7 @@ def test_row23_a_failed_cold_switch_goes_back_and_autoconnect_still_works(
     networks.bring_up("b")
     client.links["bad"].set_dhcp(False)
 
-    with pytest.raises(SwitchError, match="within 2 s" if fault == "hangs" else "no address"):
+    with pytest.raises(SwitchError, match="in time" if fault == "hangs" else "no address"):
         networks.bring_up("bad", timeout_s=2 if fault == "hangs" else 30)
     assert networks.states() == {"bad": "cold", "b": "in-use"}
     assert client.fetch() == "b"
