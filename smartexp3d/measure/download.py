@@ -29,8 +29,9 @@ _MIN_REQUEST_WIRE_BYTES = 70_000
 _MIN_VERIFY_WIRE_BYTES = 40_000
 # Public servers refuse to make up more at once.
 _MAX_TEMPLATE_BYTES = 90_000_000
-# The kernel's own first buffer would let an endless reply overrun a cap below this.
-_SMALL_CAP_BYTES = 260_000
+# Kept back from the deadline, to tell the user's LAN traffic from the rest.
+_SURVEY_S = 0.3
+_NEGLIGIBLE_SHARE = 0.03
 _WATCH_EVERY_S = 0.02
 # When servers fail in different ways, the first of these says most about the link.
 _TELLING = (Outcome.PORTAL, Outcome.SERVER_ERROR, Outcome.UNREACHABLE)
@@ -96,7 +97,8 @@ class _Probe:
         self._link = link
         self._limits = limits
         self._survey = survey
-        self._deadline = time.monotonic() + limits.deadline_s
+        self._survey_s = min(_SURVEY_S, limits.deadline_s / 8) if survey else 0.0
+        self._deadline = time.monotonic() + limits.deadline_s - self._survey_s
         self._own_bytes = 0
 
     def can_ask(self) -> bool:
@@ -115,12 +117,15 @@ class _Probe:
             estimate = await self._download_until_deadline(target, reply_by)
         else:
             estimate = await self._download_enough(target, reply_by)
-        goodput_mbps = estimate.own_mbps
-        if estimate.others_mbps > 0.03 * estimate.own_mbps:
-            goodput_mbps += estimate.others_mbps * await self._internet_share(
-                self._survey(), before
-            )
-        return Download(Outcome.MEASURED, self.purse.spent_bytes, goodput_mbps, estimate.at_least)
+        share: float | None = 0.0
+        if estimate.others_mbps > _NEGLIGIBLE_SHARE * estimate.own_mbps:
+            share = await self._internet_share(self._survey(), before)
+        return Download(
+            Outcome.MEASURED,
+            self.purse.spent_bytes,
+            estimate.own_mbps + estimate.others_mbps * (share or 0),
+            at_least=estimate.at_least or share is None,
+        )
 
     @property
     def _left_s(self) -> float:
@@ -174,9 +179,8 @@ class _Probe:
 
     async def _connect(self, target: Target, reply_by: float) -> Connection:
         link, purse = self._link, self.purse
-        buffer_bytes = None
-        if purse.left_bytes < _SMALL_CAP_BYTES:
-            buffer_bytes = (purse.left_bytes - _OVERHEAD_BYTES) * 2 // (4 if self._survey else 7)
+        # A server can fill the buffer before we have seen its headers.
+        max_buffer_bytes = (purse.left_bytes - _OVERHEAD_BYTES) // (2 if self._survey else 3)
         step = "could not be looked up"
         try:
             timeout_s = reply_by - time.monotonic()
@@ -184,13 +188,15 @@ class _Probe:
                 found = await self._downloader.resolver.resolve(link, target.host, purse, timeout_s)
                 step = "could not be reached"
                 endpoints = [Endpoint(address, target.port) for address in found]
-                handshake = await connect(link, endpoints, purse, buffer_bytes)
+                handshake = await connect(link, endpoints, purse, max_buffer_bytes)
         except OSError as error:
             outcome = Outcome.SERVER_ERROR if was_not_sent(error) else Outcome.UNREACHABLE
             raise ProbeError(outcome, f"{step}: {_cause_of(error)}") from None
         if handshake.sock is None:
             raise ProbeError(Outcome.SERVER_ERROR, f"refused the connection to port {target.port}")
-        return Connection(handshake.sock, handshake.endpoint.address.version, bool(buffer_bytes))
+        return Connection(
+            handshake.sock, handshake.endpoint.address.version, handshake.is_buffer_fixed
+        )
 
     async def _supervise(
         self, transfer: Transfer, connection: Connection, order: Order
@@ -227,12 +233,16 @@ class _Probe:
                 return await asyncio.to_thread(survey.snapshot)
         return None
 
-    async def _internet_share(self, survey: Survey, before: Snapshot | None) -> float:
-        """How much of the user's traffic during the probe came from beyond the LAN."""
+    async def _internet_share(self, survey: Survey, before: Snapshot | None) -> float | None:
+        """How much of the user's traffic came from beyond the LAN, if we can tell in time."""
         if before is None:
-            return 1.0
-        after = await asyncio.to_thread(survey.snapshot)
-        flows = await asyncio.to_thread(survey.between, before, after)
+            return None
+        try:
+            async with asyncio.timeout(self._left_s + self._survey_s):
+                after = await asyncio.to_thread(survey.snapshot)
+                flows = await asyncio.to_thread(survey.between, before, after)
+        except TimeoutError:
+            return None
         link_bytes = after.counters.received_bytes - before.counters.received_bytes
         return max(1 - flows.lan_received_bytes / max(link_bytes - self._own_bytes, 1), 0.0)
 

@@ -4,6 +4,7 @@ import asyncio
 import errno
 import socket
 import struct
+import sys
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -72,6 +73,7 @@ class Handshake(NamedTuple):
     sock: socket.socket | None  # None if the host refused
     rtt_s: float
     retransmitted: bool
+    is_buffer_fixed: bool = False
 
 
 def was_not_sent(error: BaseException) -> bool:
@@ -105,7 +107,7 @@ async def cancel_all(tasks: Iterable[asyncio.Task[Any]]) -> None:
 
 
 async def connect(
-    link: Link, endpoints: Sequence[Endpoint], purse: Purse, buffer_bytes: int | None = None
+    link: Link, endpoints: Sequence[Endpoint], purse: Purse, max_buffer_bytes: int = sys.maxsize
 ) -> Handshake:
     """The first endpoint to answer. Raises OSError if all fail; the caller sets the timeout."""
     waiting = list(endpoints[:_MAX_RACERS])
@@ -114,7 +116,7 @@ async def connect(
     try:
         while winner is None:
             if waiting:
-                attempt = _shake_hands(link, waiting.pop(0), purse, buffer_bytes)
+                attempt = _shake_hands(link, waiting.pop(0), purse, max_buffer_bytes)
                 racers.append(asyncio.create_task(attempt))
             running = [racer for racer in racers if not racer.done()]
             if not running:
@@ -143,7 +145,7 @@ def _answers(racers: Iterable[asyncio.Task[Handshake]]) -> list[Handshake]:
 
 
 async def _shake_hands(
-    link: Link, endpoint: Endpoint, purse: Purse, buffer_bytes: int | None
+    link: Link, endpoint: Endpoint, purse: Purse, max_buffer_bytes: int
 ) -> Handshake:
     packet_bytes = FRAME_HEADER_BYTES[endpoint.address.version] + _SYN_HEADER_BYTES
     purse.take(4 * packet_bytes)  # the handshake and our reset
@@ -156,13 +158,16 @@ async def _shake_hands(
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, MAX_SEGMENT_BYTES)
         # No more SYNs than the three packets that an unanswered handshake leaves paid for.
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_SYNCNT, 2)
-        if buffer_bytes:
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer_bytes // 2)
+        usual_bytes = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+        if is_buffer_fixed := max_buffer_bytes < usual_bytes:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, max_buffer_bytes // 2)
         await asyncio.get_running_loop().sock_connect(sock, (str(endpoint.address), endpoint.port))
         info = TcpInfo.of(sock)
         purse.spent_bytes += info.retransmissions * packet_bytes
         connected = True
-        return Handshake(endpoint, sock, info.rtt_us / 1e6, info.retransmissions > 0)
+        return Handshake(
+            endpoint, sock, info.rtt_us / 1e6, info.retransmissions > 0, is_buffer_fixed
+        )
     except ConnectionRefusedError:
         # A router's ICMP rejection gives the same error as the host's reset, but no segment.
         if not TcpInfo.of(sock).segments_in:

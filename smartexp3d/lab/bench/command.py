@@ -46,6 +46,7 @@ _CASES = {
 _OTHERS = {
     "streams": ("bench.streams", "live connections through many switches"),
     "month": ("bench.month", "the budgets over a month on a virtual clock"),
+    "faults": ("bench.faults", "30 days of random faults on a virtual clock"),
     "policy": ("simulation.speed", "the speed of the policies and the simulator"),
     "export": ("study.speed", "the speed and memory of export"),
 }
@@ -54,7 +55,7 @@ _BUSY_PERCENT = 75
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "All but month, policy and export build testbeds, and so need root."
+    parser.epilog = "All but month, faults, policy and export build testbeds, and so need root."
     cases = parser.add_subparsers(dest="case", metavar="CASE", required=True)
     summaries = {"all": f"from {next(iter(_CASES))} to {[*_CASES][-1]}, in turn"}
     for name, summary in (
@@ -62,10 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     ).items():
         _add_case_arguments(cases.add_parser(name, help=summary, description=summary))
     for name, (module_name, summary) in _OTHERS.items():
-        try:
-            module = import_module(f"smartexp3d.lab.{module_name}")
-        except ModuleNotFoundError:  # TEMPORARY
-            continue
+        module = import_module(f"smartexp3d.lab.{module_name}")
         other = cases.add_parser(name, help=summary, description=summary)
         module.add_arguments(other)
         other.set_defaults(run_other=module.run)
