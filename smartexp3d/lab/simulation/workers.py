@@ -3,10 +3,12 @@
 import argparse
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pkgutil import resolve_name
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, parallel_config
 
+from smartexp3d import __version__
 from smartexp3d.lab.errors import BadInputError, LabError
 from smartexp3d.lab.simulation.options import whole_number
 from smartexp3d.lab.simulation.world import Experiment
@@ -32,8 +34,10 @@ def workers(jobs: int | None, scheduler: str | None) -> Iterator[None]:
         with parallel_config(n_jobs=jobs or -1):
             yield
         return
-    with _connect(scheduler), parallel_config(backend="dask", n_jobs=jobs or -1):
-        yield
+    with _connect(scheduler) as client:
+        _check_workers(client)
+        with parallel_config(backend="dask", n_jobs=jobs or -1):
+            yield
 
 
 def each_run(
@@ -63,3 +67,15 @@ def _connect(address: str) -> Any:
             f"no Dask scheduler answers at {address}. Check that `dask scheduler` runs there."
         ) from None
     return client
+
+
+def _check_workers(client: Any) -> None:
+    """Another release might give another result for the same seed."""
+    try:
+        releases = set(client.run(resolve_name, "smartexp3d:__version__").values())
+    except ImportError:
+        releases = {None}
+    if not releases:
+        raise LabError("the Dask cluster has no workers. Start one with `dask worker ADDRESS`.")
+    if releases != {__version__}:
+        raise LabError(f"a Dask worker lacks smartexp3d {__version__}. Install it on every one.")

@@ -54,19 +54,30 @@ def test_a_seed_gives_one_result_on_any_number_of_cores(lab, simulate):
     assert lab(*simulate, "--jobs", 1, "--seed", 1).splitlines()[2:] != alone.splitlines()[2:]
 
 
-def test_a_dask_cluster_does_the_work_and_gives_that_result_too(lab, simulate):
-    distributed = pytest.importorskip("distributed")
-    with distributed.LocalCluster(
-        n_workers=2,
+def local_cluster(worker_count):
+    return pytest.importorskip("distributed").LocalCluster(
+        n_workers=worker_count,
         processes=False,
         protocol="tcp",
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
-    ) as cluster:
+    )
+
+
+def test_a_dask_cluster_does_the_work_and_gives_that_result_too(lab, simulate):
+    with local_cluster(2) as cluster:
         spread = lab(*simulate, "--json", "--scheduler", cluster.scheduler_address)
         assert sum(worker.state.executed_count for worker in cluster.workers.values()) > 0
     assert spread == lab(*simulate, "--json", "--jobs", 1)
+
+
+@pytest.mark.parametrize(("worker_count", "message"), [(0, "no workers"), (1, "lacks smartexp3d")])
+def test_a_cluster_that_cannot_do_the_work(simulate, capsys, monkeypatch, worker_count, message):
+    monkeypatch.setattr(workers, "__version__", "another")
+    with local_cluster(worker_count) as cluster:
+        assert main([*map(str, simulate), "--scheduler", cluster.scheduler_address]) == 1
+    assert message in capsys.readouterr().err
 
 
 def test_a_scheduler_that_is_not_there(simulate, capsys, monkeypatch):
