@@ -27,6 +27,7 @@ _FRESH_SIGHTING_S = 30.0
 # It may hold a request back for 8 s, and a scan while connected takes up to 13 s.
 _SCAN_TIMEOUT_S = 25.0
 _SCAN_RESULTS_S = 0.3  # the last sightings can follow the signal that the scan is over
+_ASSOCIATION_S = 7.5  # with the scan that comes first
 _LAST_PART_S = 2.5
 _LEASE_S = 3.5  # some DHCP servers test an address for 3 s before they offer it
 _PUT_BACK_TIMEOUT_S = 20.0
@@ -172,7 +173,8 @@ class Activator:
             now = self._tracker.bus.get(device.path, DEVICE)
             return now.get("ActiveConnection") == path and now["State"] >= DeviceState.IP_CONFIG
 
-        started_at_s, early_s = uptime_s(), max(timeout_s - _LAST_PART_S, timeout_s / 2)
+        started_at_s = uptime_s()
+        early_s = max(timeout_s - _LAST_PART_S, min(timeout_s, _ASSOCIATION_S))
         await self._tracker.wait_for(
             lambda _: has_associated() or self._is_settled(device, path), early_s
         )

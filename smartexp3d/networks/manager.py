@@ -155,7 +155,9 @@ class NetworkManagerNetworks:
         if has_rules and not self._observe:  # or will have, in a moment
             problems += _rp_filter_problems(view, sharing)
         else:
-            problems += _rp_filter_problems(view, tables.links_without_rules(view.kernel))
+            problems += _rp_filter_problems(
+                view, view.uplinks - tables.links_with_tables(view.kernel)
+            )
         snapshot = Snapshot(
             networks=view.networks,
             connected=view.outage is None,

@@ -8,8 +8,8 @@ from dbus_fast import Variant
 from smartexp3d.networks import findings
 from smartexp3d.networks.bus import DEVICE, NM, NM_PATH, PROPERTIES, Bus, BusError, plain
 from smartexp3d.networks.devices import Device
-from smartexp3d.networks.kernel import MAIN_TABLE, Kernel, Route
-from smartexp3d.networks.ranking import PENALTY, is_our_metric
+from smartexp3d.networks.kernel import Kernel
+from smartexp3d.networks.ranking import is_our_metric
 from smartexp3d.problems import ProblemError
 
 Settings = dict[str, dict[str, Any]]
@@ -87,30 +87,6 @@ def shows_our_metric(kernel: Kernel, interfaces: Collection[str]) -> bool:
         route.interface in interfaces and route.is_default and is_our_metric(route.metric)
         for route in kernel.routes
     )
-
-
-def leftover_routes(kernel: Kernel, device: Device) -> list[Route]:
-    """Routes with our metric that a restarted NetworkManager has added again with its own."""
-    if device.activation is None:
-        return []
-    own_metrics = device.activation.offer.profile.route_metrics
-    routes = [
-        route
-        for route in kernel.routes
-        if route.interface == device.ip_interface and route.table == MAIN_TABLE
-    ]
-    renewed = {
-        (route.to, route.gateway, route.protocol)
-        for route in routes
-        if not is_our_metric(route.metric)
-    }
-    return [
-        route
-        for route in routes
-        if is_our_metric(route.metric)
-        and route.metric % PENALTY not in own_metrics
-        and (route.to, route.gateway, route.protocol) in renewed
-    ]
 
 
 def _is_ours_to_rank(dns_priority: int) -> bool:

@@ -9,6 +9,7 @@ from smartexp3d.networks import iproute, overrides, routing, sockets, tables
 from smartexp3d.networks.bus import BusError
 from smartexp3d.networks.contest import Contest
 from smartexp3d.networks.kernel import Route
+from smartexp3d.networks.leftovers import Leftovers
 from smartexp3d.networks.model import SwitchError
 from smartexp3d.networks.ranking import Metrics, Plan
 from smartexp3d.networks.tables import Additions
@@ -41,9 +42,10 @@ class Switcher:
         self._refused: str | None = None
         self._own_metrics: dict[str, Metrics] = {}  # by activation, for the links that we changed
         self._dual_stack: set[str] = set()  # activations: a Reapply hides IPv6 for a moment
-        self._session = 0
+        self._session: int | None = None
         self._situation: object = None
-        self._leftovers: list[Route] = []
+        self._leftovers = Leftovers()
+        self._tried_leftovers: list[Route] = []
 
     def notice(self, view: View) -> None:
         self._dual_stack = {
@@ -95,6 +97,7 @@ class Switcher:
 
     async def use(self, network_id: str, *, urgent: bool) -> None:
         async with self._lock:
+            await self._tracker.refresh()
             view = await self._tidy()
             # If its link is dead, a tied VPN should at least find a live one when it reconnects.
             if not urgent:
@@ -137,11 +140,9 @@ class Switcher:
                 recheck_at = loop.time() + STEER_RECHECK_S
 
     async def _keep_up(self, is_due: bool) -> None:
-        view = self._tracker.view
+        view = await self._tidy()
         if view.outage:
             return
-        if view.session != self._session or self._find_leftovers(view) != self._leftovers:
-            view = await self._tidy()
         contest = Contest(view, self._own_metrics)
         if contest.situation() == self._situation and not is_due:
             return
@@ -255,6 +256,7 @@ class Switcher:
         expected = link.own_metrics[family] if metric is None else metric
         # Noted first, so that a cancelled call is still undone.
         self._own_metrics[device.activation_path] = link.own_metrics
+        self._leftovers.expect(name, link.own_metrics)
         try:
             await overrides.set_metric(self._tracker.bus, device, metric)
         except BusError as error:
@@ -272,17 +274,24 @@ class Switcher:
 
     async def _tidy(self) -> View:
         """Undo what an earlier process, or we under an earlier NetworkManager, left behind."""
-        view = await self._tracker.refresh()
-        if not view.outage and view.session != self._session:
+        view = self._tracker.view
+        if view.session != self._session:
             await self._restore_all()
+            return self._tracker.view
+        routes = self._find_leftovers(view)
+        if view.outage:  # our choice stands meanwhile, unless it would strand the machine
+            routes = [route for route in routes if not view.kernel.has_carrier(route.interface)]
         else:
-            await self._remove_leftovers()
+            active = {device.activation_path for device in view.devices}
+            self._own_metrics = {k: own for k, own in self._own_metrics.items() if k in active}
+        if routes != self._tried_leftovers:
+            await self._remove_leftovers(routes)
         return self._tracker.view
 
     async def _restore_all(self) -> None:
         view = await self._tracker.refresh()
-        if view.outage:
-            return
+        if self._session is None:
+            self._leftovers.inherit(view)
         self._session = view.session
         contest, restored = Contest(view, {}), set()
         # The link in use goes last, so that traffic moves once.
@@ -295,34 +304,31 @@ class Switcher:
             lambda view: not overrides.shows_our_metric(view.kernel, restored), _CONFIRM_S
         )
         self._own_metrics.clear()
-        await self._remove_leftovers()
+        await self._remove_leftovers(self._find_leftovers(self._tracker.view))
 
     def _find_leftovers(self, view: View) -> list[Route]:
-        return [
-            route
-            for device in view.devices
-            if device.is_uplink and device.activation_path not in self._own_metrics
-            for route in overrides.leftover_routes(view.kernel, device)
+        overridden = [
+            d.ip_interface for d in view.devices if d.activation_path in self._own_metrics
         ]
+        return self._leftovers.find(view, overridden)
 
-    async def _remove_leftovers(self) -> None:
-        view = self._tracker.view
-        active = {device.activation_path for device in view.devices}
-        if not view.outage:
-            self._own_metrics = {k: own for k, own in self._own_metrics.items() if k in active}
-        self._leftovers = routes = self._find_leftovers(view)
+    async def _remove_leftovers(self, routes: list[Route]) -> None:
+        view, self._tried_leftovers = self._tracker.view, routes
         if not routes:
             return
-        names = {route.interface for route in routes}
-        if self._may_route:
-            await iproute.apply([tables.route_command("del", route) for route in routes])
-        else:
-            for device in view.devices:
-                if device.ip_interface in names:
-                    with suppress(BusError):
-                        await overrides.prune_routes(self._tracker.bus, device)
-        await self._tracker.wait_for(lambda view: not self._find_leftovers(view), _CONFIRM_S)
         self._situation = None
+        if self._may_route:
+            await iproute.apply(self._leftovers.commands(routes, view.kernel))
+            await self._tracker.refresh()
+            return
+        names = {route.interface for route in routes}
+        for device in view.devices:
+            if device.is_uplink and device.ip_interface in names:
+                with suppress(BusError):
+                    await overrides.prune_routes(self._tracker.bus, device)
+                    await self._tracker.wait_for(
+                        lambda view: self._find_leftovers(view) != routes, _CONFIRM_S
+                    )
 
     def _can_steer(self, contest: Contest, name: str, network_id: str) -> bool:
         view = contest.view

@@ -83,10 +83,8 @@ def links_sharing_an_address(kernel: Kernel, links: Collection[str]) -> set[str]
     return {link for link in links for address in kernel.addresses(link) if holders[address.ip] > 1}
 
 
-def links_without_rules(kernel: Kernel) -> set[str]:
-    ruled = {rule.table for rule in kernel.rules if rule.family == 4}
-    interfaces = kernel.interfaces.items()
-    return {name for name, each in interfaces if _FIRST_TABLE + each.index not in ruled}
+def links_with_tables(kernel: Kernel) -> set[str]:
+    return {each.interface for each in kernel.routes if each.is_ours and each.table > _FIRST_TABLE}
 
 
 def steering(kernel: Kernel, link: str) -> Additions:
@@ -153,9 +151,9 @@ def route_command(verb: str, route: Route) -> Command:
             words += ["via", "inet6" if ip_address(route.gateway).version == 6 else "inet"]
             words.append(route.gateway)
         words += ["dev", route.interface]
-    if verb == "add":
+    if verb != "del":
         # The kernel would look for the gateway's own route in the wrong table.
-        words += ["onlink"] if route.gateway else []
+        words += ["onlink"] if route.gateway and route.is_ours else []
         words += ["src", route.source] if route.source else []
         words += ["mtu", str(route.mtu)] if route.mtu else []
     elif route.family == 4:

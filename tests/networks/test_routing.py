@@ -58,7 +58,7 @@ def test_a_host_route_from_dhcp_does_not_tie_a_tunnel():
 def test_unusual_routes_are_copied_faithfully():
     hops = [{"gateway": "fe80::1", "dev": "eth0"}, {"gateway": "fe80::2", "dev": "eth0"}]
     (multipath,) = parse_routes(
-        6, [{"dst": "default", "nexthops": hops, "metrics": [{"mtu": 1400}]}]
+        6, [{"dst": "default", "nexthops": hops, "protocol": "163", "metrics": [{"mtu": 1400}]}]
     )
     (mixed,) = parse_routes(4, [{"dst": "default", "via": {"host": "fe80::1"}, "dev": "eth0"}])
     assert tables.route_command("add", multipath).line.endswith("fe80::1 dev eth0 onlink mtu 1400")

@@ -246,6 +246,33 @@ def test_row19_it_resynchronises_after_a_restart(client_with, start, restart, ne
     assert client.routing() == before
 
 
+@pytest.mark.parametrize("crash", [False, True])
+def test_row19_our_metric_does_not_outlive_networkmanager_on_a_dead_link(client_with, start, crash):
+    client = client_with("a", "b")
+    networks = start(client)
+    networks.use("b")
+    if crash:
+        networks.kill()
+    client.stop_network_manager()
+    client.set_carrier("b", False)
+    if crash:
+        client.start_network_manager()
+        client.wait_until_up(["a"])
+        start(client)
+    wait_until(lambda: client.link_in_use() == "a")
+    assert "metric 99" not in client.sh("ip route")
+
+
+def test_row19_a_stop_while_networkmanager_is_away_leaves_nothing(client_with, start):
+    client = client_with("a", "b")
+    before = client.routing()
+    networks = start(client)
+    networks.use("b")
+    client.stop_network_manager()
+    networks.call("close")
+    assert client.routing() == before
+
+
 def test_row20_a_flapping_link_makes_few_events_and_no_reapply(client_with, start, reapplies):
     client = client_with("a", "b")
     networks = start(client)
