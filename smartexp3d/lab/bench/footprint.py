@@ -76,5 +76,5 @@ def footprint(options: Options) -> Report:
 
 
 def _status_starts(client: Client) -> float:
-    ratios: list[float] = json.loads(client.python(_TIME_STATUS))
+    ratios: list[float] = json.loads(client.python(_TIME_STATUS, timeout_s=300))
     return median(ratios)
