@@ -108,7 +108,9 @@ class DemandJudge:
         if demand.sample is not None and demand.need is not Need.MAYBE_MORE:
             return demand.sample
         is_stale = context.slots_since(memory.measured_s) > _RECENT_SLOTS or in_use.arrived
-        if is_stale and rival_worth > context.known_worth(in_use):
+        if (
+            is_stale or (memory.at_least and not in_use.terms.metered)
+        ) and rival_worth > context.known_worth(in_use):
             sample = await self._prober.download(in_use, purpose, rival_worth=rival_worth)
             if sample is not None:
                 return sample

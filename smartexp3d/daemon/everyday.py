@@ -152,9 +152,7 @@ class EverydaySlot:
     ) -> None:
         """Visit one cold network while nobody minds, and stay only if it is clearly better."""
         context = self._context
-        is_new = origin.memory.goodput_mbps is None or any(
-            self._planner.reason_to_look(candidate) is Purpose.ARRIVAL for candidate in tries
-        )
+        is_new = any(c.memory.goodput_mbps is None and not c.is_broken for c in [origin, *tries])
         purpose = Purpose.ARRIVAL if is_new else Purpose.ROUTINE_LOOK
         if await self._judge.own_sample(origin, demand, inf, purpose) is None:
             return
@@ -217,6 +215,9 @@ class EverydaySlot:
         self, in_use: Candidate, target: Candidate, cause: Cause, notes: Notes
     ) -> None:
         context = self._context
+        if in_use.memory.at_least and target.terms.metered and not in_use.terms.metered:
+            notes.held = "a metered link does not win against a mere lower bound"
+            return
         much_faster = self._judge.last.need is Need.MORE and context.known_worth(
             target
         ) >= guards.WORTH_A_DISRUPTION * context.known_worth(in_use)

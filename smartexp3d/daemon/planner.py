@@ -13,6 +13,7 @@ from smartexp3d.measure.budget import Purpose
 
 # In slots; the comments are for 15 s.
 _FRESH_SLOTS = 40  # 10 minutes: a restart or a blink needs no new look
+_CUT_SHORT_SLOTS = 4
 _ROUTINE_SLOTS = 1440  # 6 hours
 _ROUTINE_UNLIMITED_SLOTS = 40
 _SPREAD_HEADROOM_OVER_SLOTS = 160  # 40 minutes
@@ -86,11 +87,24 @@ class Planner:
         may_differ = age_slots > _FRESH_SLOTS or candidate.died_s > memory.measured_s
         if memory.goodput_mbps is None or (candidate.is_up and candidate.arrived and may_differ):
             return Purpose.ARRIVAL
+        if self._was_cut_short(candidate) and age_slots > _CUT_SHORT_SLOTS:
+            return Purpose.ROUTINE_LOOK
         is_cheap = isinf(context.accounts.headroom_bytes(candidate, Purpose.ROUTINE_LOOK)) and (
             candidate.is_up or context.config.switching.cold is ColdSwitches.ALWAYS
         )
         every_slots = _ROUTINE_UNLIMITED_SLOTS if is_cheap else _ROUTINE_SLOTS
         return Purpose.ROUTINE_LOOK if age_slots > every_slots * self._thrift() else None
+
+    def _was_cut_short(self, candidate: Candidate) -> bool:
+        """Whether a free link loses only because its probe stopped at a lower bound."""
+        context, in_use = self._context, self._context.roster.in_use
+        return (
+            candidate.is_up
+            and candidate.memory.at_least
+            and not candidate.terms.metered
+            and in_use is not None
+            and context.known_worth(candidate) < context.known_worth(in_use)
+        )
 
     def _gap_slots(self, rival: Candidate, in_use: Candidate, rival_count: int) -> float:
         """Looks thin out as the budget's headroom shrinks, so that it lasts."""

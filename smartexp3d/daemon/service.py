@@ -1,6 +1,7 @@
 """The daemon as a process: its real parts, signals, reloads and systemd."""
 
 import asyncio
+import os
 import signal
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
@@ -21,9 +22,11 @@ from smartexp3d.daemon.state_file import StateFile
 from smartexp3d.daemon.status import explain
 from smartexp3d.measure.meter import WireMeter
 from smartexp3d.networks.manager import NetworkManagerNetworks
-from smartexp3d.problems import Code, Problem
+from smartexp3d.problems import Code, Problem, ProblemError
 from smartexp3d.protocol import RefusedError
 from smartexp3d.text import printable
+
+_RETRY_START_S = 10.0
 
 
 class Service:
@@ -52,18 +55,36 @@ class Service:
         for stop_signal in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(stop_signal, stop.set)
         loop.add_signal_handler(signal.SIGHUP, self._reload_on_signal)
-        await self._engine.start()
         async with AsyncExitStack() as stack:
             stack.push_async_callback(self._hooks.close)
+            has_started = await self._try_to_start()
+            await control.serve(Owner(self._engine, self._reload))
+            notify(READY="1", STATUS=self._status_line())
+            while not has_started:
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(stop.wait(), _RETRY_START_S)
+                    return
+                has_started = await self._try_to_start()
+                self._heartbeat()
             stack.push_async_callback(self._engine.stop)
             stack.push_async_callback(control.close)
-            await control.serve(Owner(self._engine, self._reload))
             async with asyncio.TaskGroup() as group:
                 loops = group.create_task(self._engine.run())
-                notify(READY="1", STATUS=self._status_line())
                 await stop.wait()
                 notify(STOPPING="1")
                 loops.cancel()
+
+    async def _try_to_start(self) -> bool:
+        """Under systemd we wait for the cause to be fixed: each restart would repeat the error."""
+        problem = None
+        try:
+            await self._engine.start()
+        except ProblemError as error:
+            if "NOTIFY_SOCKET" not in os.environ:
+                raise
+            problem = error.problem
+        self._context.alerts.replace("start", [problem])
+        return problem is None
 
     def _run_hooks(self, switch: Switched) -> None:
         if not self._context.observe:

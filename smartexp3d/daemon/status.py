@@ -84,6 +84,8 @@ def explain(context: Context, arrival: Arrival | None) -> str:
     if not context.roster.snapshot.connected:
         return "NetworkManager is not running"
     if in_use is None:
+        if any(problem.severity == "error" for problem in context.alerts):
+            return "the daemon cannot work until its error is fixed"
         return "no network has a route to the internet"
     if reason := _whose_choice(context, in_use):
         return reason

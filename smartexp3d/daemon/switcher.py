@@ -12,10 +12,10 @@ from smartexp3d.daemon.state import MAX_HISTORY, PastSwitch
 from smartexp3d.networks.model import SwitchError
 from smartexp3d.problems import ProblemError
 
-# WiFi takes up to 7 s to come up, and as long again to put the last network back: one default
+# WiFi takes up to 7 s to come up, and a failed try with its way back must fit one default
 # slot. With nothing to go back to, a slow network gets a little longer.
-_JOIN_TIMEOUT_S = 8.0
-_OFFLINE_JOIN_TIMEOUT_S = 10.0
+_JOIN_TIMEOUT_S = 10.0
+_OFFLINE_JOIN_TIMEOUT_S = 12.0
 
 Works = Callable[[Candidate], Awaitable[bool]]
 

@@ -1,5 +1,7 @@
 """Budgets, metered links and caps."""
 
+from dataclasses import replace
+
 import pytest
 
 from smartexp3d.config.schema import Budget, Metered, Mode, Use
@@ -122,3 +124,20 @@ async def test_a_dead_upstream_is_left_with_no_budget_at_all(machine):
     links[0].dead = True
     await machine.until_on("b", 8)
     assert [link.probe_bytes for link in links] == [0, 0]
+
+
+@virtual
+async def test_a_metered_link_does_not_win_against_a_probe_that_was_cut_short(machine):
+    machine.add("wifi", 22)
+    machine.add("phone", 8, metered=True)
+    download = machine.wire.download
+
+    async def cut_short_on_wifi(link, limits):
+        result = await download(link, limits)
+        is_wifi = link.interface == "eth0"
+        return replace(result, goodput_mbps=2.7, at_least=True) if is_wifi else result
+
+    machine.wire.download = cut_short_on_wifi
+    await machine.start()
+    await machine.run_for(10 * SLOT)
+    assert machine.moves == []
