@@ -2,11 +2,16 @@
 
 import json
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from enum import StrEnum
 from typing import Any
 
 from smartexp3d.daemon.journal_schema import FIELD_PREFIX, FIELD_TYPES, SCHEMA, Event, Kind
+
+try:
+    from orjson import loads as _loads  # in the lab extra; it makes an export much quicker
+except ImportError:
+    from json import loads as _loads  # type: ignore[assignment]
 
 _decode = json.JSONDecoder().raw_decode
 _OWN_START = '{"schema":'
@@ -41,11 +46,16 @@ class Parser:
         self._numbers = self._keys(int, float)
         self._others = self._keys(bool, list, dict)
 
-    def parse(self, line: str) -> Iterator[Event | Skip]:
-        """An event has `"incomplete": True` if journalctl left out one of its fields.
+    def parse(self, line: str) -> Iterable[Event | Skip]:
+        """An event has `"incomplete": True` if journalctl left out one of its fields."""
+        try:
+            entry = _loads(line)
+        except (ValueError, RecursionError):
+            return self._search(line)
+        return (self._from_entry(entry),) if type(entry) is dict else self._search(line)
 
-        It may follow a prefix such as syslog's, the stump of a cut line, or another event.
-        """
+    def _search(self, line: str) -> Iterator[Event | Skip]:
+        """Events may follow a prefix such as syslog's, the stump of a cut line, or each other."""
         start = line.find("{")
         if start < 0 and line.strip():
             yield Skip.FOREIGN
@@ -97,7 +107,7 @@ class Parser:
         for key, field, kind in self._others:
             if key in entry:
                 text = entry[key]
-                event[field] = value = _FLAGS[text] if kind is bool else _decode(text)[0]
+                event[field] = value = _FLAGS[text] if kind is bool else _loads(text)
                 if type(value) is not kind:
                     return Skip.DAMAGED
         if incomplete:

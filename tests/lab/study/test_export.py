@@ -206,7 +206,7 @@ def test_no_field_can_crash_a_command(lab, save, make_events, data, value, journ
 
 def test_export_needs_none_of_the_labs_libraries(save, events, clean):
     code = (
-        "import sys; sys.modules.update(numpy=None, rich=None, matplotlib=None, joblib=None);"
+        "import sys; sys.modules.update(numpy=None, rich=None, orjson=None, joblib=None);"
         "from smartexp3d.lab.cli import main; main(['export', '-'])"
     )
     log = save(events).read_text()
