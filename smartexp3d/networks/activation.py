@@ -27,8 +27,7 @@ _FRESH_SIGHTING_S = 30.0
 # It may hold a request back for 8 s, and a scan while connected takes up to 13 s.
 _SCAN_TIMEOUT_S = 25.0
 _SCAN_RESULTS_S = 0.3  # the last sightings can follow the signal that the scan is over
-_ASSOCIATION_S = 7.5  # with the scan that comes first
-_LAST_PART_S = 2.5
+_EARLY_BY_S = 2.5
 _LEASE_S = 3.5  # some DHCP servers test an address for 3 s before they offer it
 _PUT_BACK_TIMEOUT_S = 20.0
 _PUT_BACK_TRIES = 3
@@ -166,7 +165,7 @@ class Activator:
         """Returns how long to go on waiting.
 
         The way back takes 2 s while the scan that began this attempt is fresh, and 6 s after
-        that. So only a radio that has just associated is given the last part of the timeout.
+        that. So the wait for a lease ends early, unless the radio has only just associated.
         """
 
         def has_associated() -> bool:
@@ -174,14 +173,11 @@ class Activator:
             return now.get("ActiveConnection") == path and now["State"] >= DeviceState.IP_CONFIG
 
         started_at_s = uptime_s()
-        early_s = max(timeout_s - _LAST_PART_S, min(timeout_s, _ASSOCIATION_S))
         await self._tracker.wait_for(
-            lambda _: has_associated() or self._is_settled(device, path), early_s
+            lambda _: has_associated() or self._is_settled(device, path), timeout_s
         )
-        if not has_associated():
-            return 0.0
-        spent_s = uptime_s() - started_at_s
-        return min(max(_LEASE_S, early_s - spent_s), timeout_s - spent_s)
+        left_s = timeout_s - (uptime_s() - started_at_s)
+        return max(_LEASE_S, left_s - _EARLY_BY_S) if has_associated() else 0.0
 
     async def _wait_until_up(self, device: Device, path: str, timeout_s: float) -> None:
         in_time = await self._tracker.wait_for(lambda _: self._is_settled(device, path), timeout_s)
