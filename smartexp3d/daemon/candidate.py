@@ -55,6 +55,7 @@ class Candidate:
 
     health: Health = Health.UNKNOWN
     died_s: float = -inf
+    reset_s: float = -inf  # when we last made its connections fail
     checked_s: float = -inf
     verified_s: float = -inf  # when we last made sure that no portal answers for the server
     host_answers: bool = True
@@ -74,6 +75,7 @@ class Candidate:
     rejoin: Backoff = field(default_factory=lambda: Backoff(4, 120))  # it failed while cold
     recheck: Backoff = field(default_factory=lambda: Backoff(1, 8))  # dead, or behind a portal
     probation: Backoff = field(default_factory=lambda: Backoff(1, 64))  # back from the dead
+    revet: Backoff = field(default_factory=lambda: Backoff(4, 240))  # too slow or lossy for calls
     redownload: Backoff = field(default_factory=lambda: Backoff(2, 240))
 
     traffic: Traffic = field(default_factory=Traffic)

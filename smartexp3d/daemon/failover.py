@@ -35,10 +35,15 @@ class Failover:
                 return
             if not self._may_try(target, cold_too):
                 continue
+            if not link_died and broken is not None and target.is_up:
+                # What looks like a portal may be a wrong URL or clock, which no move will cure.
+                await self._liveness.rule_out_portal(target, Purpose.EMERGENCY_CHECK)
+                if target.is_broken:
+                    continue
             if await self._switcher.move(target, Cause.FAILOVER, why, self._liveness.works):
                 context.epoch += 1
                 if broken is not None and link_died:
-                    await context.networks.reset_connections(broken.id)
+                    await self._reset_connections(broken)
                 return
         if broken is not None and broken.present and not broken.in_use:
             await self._switcher.move(broken, Cause.FAILOVER, "no other network works either")
@@ -60,6 +65,24 @@ class Failover:
         if in_use.present and not in_use.in_use:
             await self._switcher.move(in_use, Cause.FAILOVER, "no other network works")
 
+    async def abandon_dead_standby_links(self, in_use: Candidate) -> None:
+        """DNS, IPv6 and older connections may still be on a link that we left while it worked."""
+        broken = [c for c in self._context.roster.managed if c.is_up and c.is_broken]
+        if broken:
+            await self._switcher.reaffirm(in_use)
+        for candidate in broken:
+            is_certain = in_use.host_answers and not candidate.traffic.flowing(2.0)
+            if (
+                candidate.health is Health.DEAD
+                and is_certain
+                and candidate.reset_s < candidate.died_s
+            ):
+                await self._reset_connections(candidate)
+
+    async def _reset_connections(self, candidate: Candidate) -> None:
+        candidate.reset_s = self._context.now_s()
+        await self._context.networks.reset_connections(candidate.id)
+
     async def _is_sound(self, target: Candidate) -> bool:
         """Fit to replace a link that works, which asks for more than replacing a dead one."""
         context = self._context
@@ -80,6 +103,8 @@ class Failover:
         in_use = context.roster.in_use
         is_offline = in_use is None or in_use.is_broken
         if not target.is_up:
+            if target.health is Health.PORTAL and context.slots_since(context.send_failed_s) >= 2:
+                return False  # only the user's own failures are worth a second visit to a portal
             return cold_too and guards.against_joining(context, target, offline=is_offline) is None
         must_wait = target.switch_error is not None and target.rejoin.active(context.now_s())
         if is_offline and context.slots_since(target.rejoin.failed_s) >= 0.9:

@@ -8,7 +8,6 @@ from smartexp3d.daemon.context import Context
 from smartexp3d.networks.model import State
 
 IDLE_SLOTS = 4  # quiet for this long counts as idle
-VETTING_HOLDS_SLOTS = 40
 OFFLINE_RETRY_SLOTS = 8
 WORTH_A_DISRUPTION = 2.0  # times as fast
 
@@ -150,11 +149,7 @@ def _against_trust(context: Context, candidate: Candidate) -> str | None:
 def against_quality(context: Context, candidate: Candidate, other: Candidate | None) -> str | None:
     """Why it would be no good for calls, in place of the other network."""
     quality, limits = candidate.quality, context.config.switching
-    if (
-        quality is None
-        or candidate is other
-        or context.slots_since(candidate.vetted_s) > VETTING_HOLDS_SLOTS
-    ):
+    if quality is None or candidate is other or not candidate.revet.active(context.now_s()):
         return None
     # Over the limit is still no loss if the other is worse yet.
     own_rtt_ms = (other and other.base_rtt_ms) or 0.0

@@ -11,6 +11,7 @@ from smartexp3d.daemon.switcher import Switcher
 from smartexp3d.measure.budget import Purpose
 
 _VETTING_HANDSHAKES = 20
+_GOOD_VETTING_HOLDS_SLOTS = 40
 
 
 class Mover:
@@ -61,10 +62,18 @@ class Mover:
     async def vet(self, target: Candidate) -> None:
         """Measure the delay and loss that the guards go by."""
         context = self._context
-        if target.is_up and context.slots_since(target.vetted_s) > guards.VETTING_HOLDS_SLOTS:
-            target.quality = await self._prober.time_handshakes(
-                target, Purpose.EMERGENCY_CHECK, _VETTING_HANDSHAKES
-            )
+        if not target.is_up or context.slots_since(target.vetted_s) < _GOOD_VETTING_HOLDS_SLOTS:
+            return
+        target.quality = quality = await self._prober.time_handshakes(
+            target, Purpose.EMERGENCY_CHECK, _VETTING_HANDSHAKES
+        )
+        limits = context.config.switching
+        if quality is not None and (
+            (quality.rtt_ms or 0.0) > limits.max_rtt_ms
+            or quality.loss * 100 > limits.max_loss_percent
+        ):
+            target.revet.fail(context.now_s(), context.config.slot_seconds)
+        else:
             target.vetted_s = context.now_s()
 
     async def _undo(self, origin: Candidate | None, displaced: Candidate | None, why: str) -> None:

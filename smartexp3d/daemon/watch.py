@@ -163,8 +163,8 @@ class Watch:
             context.now_s()
         ):
             await self._failover.leave_if_not_allowed(in_use)
-        elif any(c.is_broken for c in context.roster.up if c is not in_use):
-            await self._switcher.reaffirm(in_use)
+        elif not in_use.is_broken:
+            await self._failover.abandon_dead_standby_links(in_use)
 
     async def _find_any_route(self) -> None:
         """NetworkManager gets a slot to connect something itself, before we try cold networks."""

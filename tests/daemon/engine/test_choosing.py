@@ -99,7 +99,7 @@ async def test_speed_does_not_win_over_a_spoilt_call(machine, flaw, value):
     setattr(machine.add("satellite", 50), flaw, value)
     machine.wire.user.wants_mbps = EVERYTHING
     await machine.start()
-    await machine.run_for(10 * SLOT)
+    await machine.run_for(2 * SLOT)
     assert "would spoil a call" in machine.entry("satellite")["note"]
     await machine.run_for(100 * SLOT)
     assert machine.moves == []

@@ -51,6 +51,16 @@ async def test_row01_lan_traffic_does_not_hide_a_dead_upstream(machine):
 
 
 @virtual
+async def test_row01_connections_left_on_a_link_that_then_dies_are_reset_once(machine):
+    slow, _ = machine.add("slow", 4), machine.add("fast", 22)
+    await machine.start()
+    await machine.run_for(2 * SLOT)
+    slow.dead = True
+    await machine.run_for(20 * SLOT)
+    assert machine.calls("reset_connections") == ["slow"]
+
+
+@virtual
 async def test_row03_a_link_to_a_lan_alone_is_never_chosen(machine):
     machine.add("lan", 1000).dead = True
     machine.add("wifi", 4)
@@ -173,6 +183,15 @@ async def test_row13_a_portal_whose_session_runs_out_is_left(machine):
     fast, _ = await running(machine, 1)
     fast.portal = True
     await machine.until_on("slow", 2 * SLOT)
+
+
+@virtual
+async def test_row13_when_every_link_looks_like_a_portal_it_stays(machine):
+    links = await running(machine, 1)
+    for link in links:
+        link.portal = True
+    await machine.run_for(20 * SLOT)
+    assert machine.moves == []
 
 
 @virtual
