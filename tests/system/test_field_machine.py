@@ -276,11 +276,13 @@ def test_row26_a_bad_state_file_is_kept_and_costs_no_metered_data(testbed, fault
     daemon = start(client)
     daemon.ctl("pin", "slow", "--for", "1s")
     daemon.stop()
-    [file] = client.path(STATE_DIR).glob("*.json")
+    file, *copies = sorted(client.path(STATE_DIR).glob("*.json"))
     if fault == "cut short":
-        file.write_bytes(file.read_bytes()[:20])
+        for each in (file, *copies):
+            each.write_bytes(each.read_bytes()[:20])
     elif fault == "newer":
-        file.write_text(json.dumps(json.loads(file.read_text()) | {"version": 999}))
+        for each in (file, *copies):
+            each.write_text(json.dumps(json.loads(each.read_text()) | {"version": 999}))
     elif fault == "disk full":
         client.run("dd", "if=/dev/zero", f"of={STATE_DIR}/filler", check=False)
     else:

@@ -62,17 +62,25 @@ def test_a_black_hole_is_left_with_the_probe_budget_spent(testbed, budget):
     wait_for_web(bed.client, "slow")
 
 
-def test_connections_stuck_on_a_dead_link_fail_at_once_and_its_lan_is_spared(testbed):
+@pytest.mark.parametrize("state", ["in-use", "standby"])
+def test_connections_stuck_on_a_dead_link_fail_and_its_lan_is_spared(testbed, state):
     bed = testbed(FAST, SLOW)
     client, link = bed.client, bed.links["fast"]
     link.add_nas(1)
-    start(client)
+    daemon = start(client, slot_seconds=LONG_SLOT_S if state == "in-use" else 1)
+    if state == "standby":
+        daemon.ctl("pin", "fast")
+    wait_for_network(daemon, "fast", state="in-use")
     stuck = Downloads(client, None, timeout_s=3600)
     on_the_lan = Downloads(client, None, host=link.nas_address)
     call = Stream(client, "tcp")
     wait_until(lambda: stuck.received_bytes() > 2_000_000, what="traffic to flow")
+    if state == "standby":
+        daemon.ctl("pin", "slow")
 
     link.black_hole()
+    if state == "standby":
+        daemon.ctl("unpin")
     wait_until(lambda: stuck.errors() and call.errors(), what="the connections to fail")
     wait_until(lambda: stuck.connections()[-1][1] == "slow", what="the download to reconnect")
     assert not on_the_lan.errors()
