@@ -18,6 +18,8 @@ _PING_HANDSHAKES = 3
 _PROMPT_S = 0.25
 # Far enough apart to meet different states of a queue.
 _HANDSHAKE_GAP_S = 0.05
+_LEAST_PATIENCE_S = 0.1
+_CATCH_UP_TURNS = 20  # of the event loop; more than a handshake takes
 
 
 class Liveness:
@@ -75,33 +77,34 @@ class _Inquiry:
                         await task
                         if until_answer and self._answered.is_set():
                             break
+            ended_at = time.monotonic()
+            # If we were kept off the CPU, answers are waiting in the kernel.
+            for _ in range(_CATCH_UP_TURNS if self._waiting_since else 0):
+                await asyncio.sleep(0)
         finally:
             await cancel_all([lookup, *tasks])
-        return self._verdict()
+        return self._verdict(ended_at)
 
-    def _verdict(self) -> Check:
+    def _verdict(self, ended_at: float) -> Check:
         wire_bytes = self._host_purse.spent_bytes + self._dns_purse.spent_bytes
-        if not self._answers:
-            was_sent = bool(self._failures or self._waiting_since)
-            host = Answer.NO if was_sent else Answer.UNKNOWN
-            return Check(host, self._dns, wire_bytes, loss=float(was_sent))
         rtts_s = sorted(answer.rtt_s for answer in self._answers)
+        # One that began too late to be answered says nothing.
+        patience_s = max(1.5 * rtts_s[-1], _LEAST_PATIENCE_S) if rtts_s else self._timeout_s / 2
+        overdue = sum(ended_at - at > patience_s for at in self._waiting_since)
+        unanswered = self._failures + overdue
+        if not rtts_s:
+            host = Answer.NO if unanswered else Answer.UNKNOWN
+            return Check(host, self._dns, wire_bytes, loss=float(unanswered > 0))
         median_s = (rtts_s[len(rtts_s) // 2] + rtts_s[(len(rtts_s) - 1) // 2]) / 2
-        return Check(Answer.YES, self._dns, wire_bytes, 1000 * median_s, self._loss(rtts_s[-1]))
+        loss = (unanswered + self._second_tries()) / (unanswered + len(rtts_s))
+        return Check(Answer.YES, self._dns, wire_bytes, 1000 * median_s, loss)
 
-    def _loss(self, longest_rtt_s: float) -> float:
-        # One that began too late to be answered is no loss.
-        overdue_before = time.monotonic() - 1.5 * longest_rtt_s
-        unanswered = self._failures + sum(at < overdue_before for at in self._waiting_since)
+    def _second_tries(self) -> int:
         # Where the first address works, an answer from another one means that a SYN was lost.
-        answered_at = [answer.endpoint for answer in self._answers]
-        first = self._endpoints()[:1]
-        second_tries = sum(
-            answer.retransmitted
-            or (answer.endpoint not in first and any(each in answered_at for each in first))
-            for answer in self._answers
+        firsts = {answer.endpoint for answer in self._answers} & set(self._endpoints()[:1])
+        return sum(
+            answer.retransmitted or bool(firsts - {answer.endpoint}) for answer in self._answers
         )
-        return (unanswered + second_tries) / (unanswered + len(self._answers))
 
     def _endpoints(self) -> list[Endpoint]:
         """Every host's first address, then every host's second."""

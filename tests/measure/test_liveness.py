@@ -1,4 +1,6 @@
+import asyncio
 import socket
+import time
 
 import pytest
 
@@ -16,6 +18,14 @@ async def test_handshakes_give_the_round_trip(probe_server, link):
     assert (check.host, check.dns, check.loss) == (Answer.YES, Answer.UNKNOWN, 0)
     assert check.rtt_ms > 0
     assert check.wire_bytes == 3 * 4 * 74
+
+
+@pytest.mark.parametrize("stall_after_s", [0, 0.01])
+async def test_a_starved_cpu_is_not_packet_loss(probe_server, link, stall_after_s):
+    meter = meter_for(probe_server().port)
+    asyncio.get_running_loop().call_later(stall_after_s, time.sleep, 0.4)
+    check = await meter.check(link, timeout_s=0.3, handshakes=20)
+    assert (check.host, check.loss) == (Answer.YES, 0)
 
 
 async def test_a_refusal_is_an_answer(closed_port, link):
