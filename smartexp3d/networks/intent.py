@@ -22,12 +22,14 @@ class Intent:
         self._active_ids: dict[str, str] = {}
         self._displaced: set[str] = set()
         self._in_reach: set[str] = set()
-        self._blocked: set[str] = set()  # ids that autoconnect would not have brought up
+        # What autoconnect would not bring up. A replug or a suspend can lift that.
+        self._blocked: set[str] = set()
 
     def start_over(self) -> None:
         """Whatever is active at the next look was not chosen just now."""
         self._ours.clear()
         self._displaced.clear()
+        self._blocked.clear()
         self.taken_over.clear()
         self.last_failure.clear()
         self._seen = None
@@ -48,6 +50,7 @@ class Intent:
             self.taken_over.add(device_path)
             if device_path in self._active_ids:
                 self.dismissed[self._active_ids[device_path]] = uptime_s()
+                self._blocked.add(self._active_ids[device_path])
 
     def new_choices(self, pairings: Collection[Pairing]) -> list[str]:
         """The ids of the networks that a person has activated since the last call."""
@@ -69,7 +72,8 @@ class Intent:
         present = {pairing.device.path for pairing in pairings}
         self.taken_over &= present
         self.last_failure = {k: reason for k, reason in self.last_failure.items() if k in present}
-        self._blocked = {pairing.id for pairing in pairings if not pairing.device.may_autoconnect}
+        self._blocked &= self._in_reach & self.dismissed.keys()
+        self._blocked |= {pairing.id for pairing in pairings if not pairing.device.may_autoconnect}
         return choices
 
     def _forget_places_left(self, in_reach: set[str]) -> None:
@@ -91,5 +95,5 @@ class Intent:
             activation.asked_by_root
             or device.path in self._displaced
             or not pairing.offer.profile.autoconnect
-            or pairing.id in self.dismissed.keys() | self._blocked
+            or pairing.id in self._blocked
         )

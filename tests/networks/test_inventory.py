@@ -1,8 +1,9 @@
 from dataclasses import replace
 from ipaddress import ip_interface
 
-from smartexp3d.networks.devices import AccessPoint, Activation, Device, DeviceState, Offer
+from smartexp3d.networks.devices import AccessPoint, Activation, Device, DeviceState, Offer, Reason
 from smartexp3d.networks.hardware import Hardware
+from smartexp3d.networks.intent import Intent
 from smartexp3d.networks.inventory import Inventory
 from smartexp3d.networks.kernel import EVERYWHERE, Interface, Kernel, Route
 from smartexp3d.networks.model import Kind, State
@@ -96,3 +97,15 @@ def test_row18_a_private_network_that_is_up_is_usable_but_never_left():
 def test_row22_a_radio_that_serves_a_hotspot_offers_nothing():
     networks = describe(radio(offer("spot", ssid=b"spot", role=HOTSPOT), CAFE, cafe=1))
     assert [HOTSPOT.reason in network.skip.reason for network in networks] == [True, True]
+
+
+def test_row21_reconnecting_is_a_choice_but_autoconnect_after_a_replug_is_not():
+    def choices_after_a_disconnect(*looks):
+        inventory, intent = Inventory(), Intent()
+        intent.new_choices(inventory.pair([up]).values())
+        intent.note_state(up.path, DeviceState.DEACTIVATING, up.state, Reason.USER_REQUESTED)
+        return [intent.new_choices(inventory.pair(look).values()) for look in looks][-1]
+
+    up, down = device("usb0", offer("p")), device("usb0", offer("p"), up=False)
+    assert choices_after_a_disconnect([down], [up]) == [describe(up)[0].id]
+    assert choices_after_a_disconnect([down], [], [down], [up]) == []
