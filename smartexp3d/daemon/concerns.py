@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from smartexp3d.config.schema import Use
-from smartexp3d.daemon.candidate import Candidate, Health
 from smartexp3d.daemon.context import Context
+from smartexp3d.daemon.knowledge.candidate import Candidate, Health
 from smartexp3d.measure.budget import Purpose
 from smartexp3d.measure.model import MIN_DOWNLOAD_WIRE_BYTES, Outcome
 from smartexp3d.problems import Code, Problem

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from math import inf
 
 from smartexp3d.config.schema import NETWORKMANAGER_ALONE, Config, Mode, Use
-from smartexp3d.daemon.accounts import Accounts
 from smartexp3d.daemon.alerts import Alerts
-from smartexp3d.daemon.candidate import Candidate
-from smartexp3d.daemon.clock import SteadyClock, SystemClock
+from smartexp3d.daemon.knowledge.accounts import Accounts
+from smartexp3d.daemon.knowledge.candidate import Candidate
+from smartexp3d.daemon.knowledge.clock import SteadyClock, SystemClock
+from smartexp3d.daemon.knowledge.roster import Roster
+from smartexp3d.daemon.knowledge.state_file import StateFile
 from smartexp3d.daemon.records import Record
-from smartexp3d.daemon.roster import Roster
-from smartexp3d.daemon.state_file import StateFile
 from smartexp3d.measure.load import Traffic
 from smartexp3d.measure.model import Meter
 from smartexp3d.networks.model import Networks

@@ -9,7 +9,7 @@ from typing import Any
 
 from smartexp3d.config.reader import ConfigError, load_config
 from smartexp3d.config.schema import Config, Selection, Use
-from smartexp3d.daemon.selection import apply_config
+from smartexp3d.daemon.knowledge.selection import apply_config
 from smartexp3d.measure.meter import WireMeter
 from smartexp3d.measure.model import Link, Meter, Outcome
 from smartexp3d.networks import findings

@@ -3,8 +3,8 @@
 from math import inf
 
 from smartexp3d.config.schema import ColdSwitches, Use
-from smartexp3d.daemon.candidate import Candidate, Health
 from smartexp3d.daemon.context import Context
+from smartexp3d.daemon.knowledge.candidate import Candidate, Health
 from smartexp3d.networks.model import State
 
 IDLE_SLOTS = 4  # quiet for this long counts as idle

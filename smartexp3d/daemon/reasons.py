@@ -1,6 +1,6 @@
 """Decisions in words."""
 
-from smartexp3d.daemon.candidate import Candidate
+from smartexp3d.daemon.knowledge.candidate import Candidate
 from smartexp3d.policy import Reason
 
 _WORDS = {

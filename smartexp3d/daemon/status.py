@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from smartexp3d import protocol
 from smartexp3d.config.schema import NETWORKMANAGER_ALONE
 from smartexp3d.daemon import guards
-from smartexp3d.daemon.candidate import Candidate, Health
 from smartexp3d.daemon.context import Context
+from smartexp3d.daemon.knowledge.candidate import Candidate, Health
 from smartexp3d.daemon.reasons import describe, times_faster
 from smartexp3d.daemon.records import Cause
 from smartexp3d.daemon.switcher import Arrival

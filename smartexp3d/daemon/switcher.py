@@ -5,10 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from smartexp3d.config.schema import Use
-from smartexp3d.daemon.candidate import Candidate, Health
 from smartexp3d.daemon.context import Context
+from smartexp3d.daemon.knowledge.candidate import Candidate, Health
+from smartexp3d.daemon.knowledge.state import MAX_HISTORY, PastSwitch
 from smartexp3d.daemon.records import Cause, Switched
-from smartexp3d.daemon.state import MAX_HISTORY, PastSwitch
 from smartexp3d.networks.model import SwitchError
 from smartexp3d.problems import ProblemError
 

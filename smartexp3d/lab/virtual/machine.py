@@ -11,9 +11,9 @@ from typing import Any
 from smartexp3d.config.schema import Config, Probe, Study
 from smartexp3d.daemon.context import Context
 from smartexp3d.daemon.engine import Engine
+from smartexp3d.daemon.knowledge.state_file import StateFile
 from smartexp3d.daemon.owner import Owner
 from smartexp3d.daemon.records import Record
-from smartexp3d.daemon.state_file import StateFile
 from smartexp3d.lab.virtual.loop import VirtualClock
 from smartexp3d.lab.virtual.wire import FakeWire, Upstream
 from smartexp3d.networks.fake import FakeNetworks

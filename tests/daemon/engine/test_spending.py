@@ -114,15 +114,17 @@ async def test_a_study_obeys_a_budget_if_it_is_given_one(machine):
     assert "budget-spent" in machine.codes()
 
 
+@pytest.mark.parametrize(("lan_mbps", "within_s"), [(0, 8), (80, 2 * SLOT)])
 @virtual
-async def test_a_dead_upstream_is_left_with_no_budget_at_all(machine):
+async def test_a_dead_upstream_is_left_with_no_budget_at_all(machine, lan_mbps, within_s):
+    machine.wire.user.lan_mbps = lan_mbps
     links = [machine.add("a", 22), machine.add("b", 4)]
     machine.configure(budget=Budget(0, 0))
     machine.wire.user.wants_mbps = 1
     await machine.start()
     await machine.run_for(4 * SLOT)
     links[0].dead = True
-    await machine.until_on("b", 8)
+    await machine.until_on("b", within_s)
     assert [link.probe_bytes for link in links] == [0, 0]
 
 

@@ -5,10 +5,10 @@ from math import isinf
 
 from smartexp3d.config.schema import ColdSwitches
 from smartexp3d.daemon import guards
-from smartexp3d.daemon.candidate import Candidate, Health
 from smartexp3d.daemon.context import Context
-from smartexp3d.daemon.demand import Demand
+from smartexp3d.daemon.knowledge.candidate import Candidate, Health
 from smartexp3d.daemon.prober import Prober
+from smartexp3d.daemon.slot.demand import Demand
 from smartexp3d.measure.budget import Purpose
 
 # In slots; the comments are for 15 s.

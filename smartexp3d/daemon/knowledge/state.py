@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from smartexp3d.daemon.clock import ClockMark
-from smartexp3d.daemon.periods import DAY_S, Period
+from smartexp3d.daemon.knowledge.clock import ClockMark
+from smartexp3d.daemon.knowledge.periods import DAY_S, Period
 from smartexp3d.measure.budget import ProbeBudget
 
 FORMAT_VERSION = 1

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from math import inf
 
-from smartexp3d.daemon.candidate import Candidate
 from smartexp3d.daemon.context import Context
+from smartexp3d.daemon.knowledge.candidate import Candidate
 from smartexp3d.daemon.prober import Prober
 from smartexp3d.daemon.records import Sample, Source
 from smartexp3d.measure.budget import Purpose

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from smartexp3d.daemon.state import MAX_NETWORKS, Memory, State
-from smartexp3d.daemon.state_file import StateFile
+from smartexp3d.daemon.knowledge.state import MAX_NETWORKS, Memory, State
+from smartexp3d.daemon.knowledge.state_file import StateFile
 
 VERSION_1 = Path(__file__).with_name("state-v1.json")
 DAY_S = 86_400

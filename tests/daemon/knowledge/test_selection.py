@@ -1,7 +1,7 @@
 from dataclasses import replace
 
 from smartexp3d.config.schema import Match, Rule, Selection, Use
-from smartexp3d.daemon.selection import apply_config
+from smartexp3d.daemon.knowledge.selection import apply_config
 from smartexp3d.networks.model import Kind, Network, Skip, State
 
 MODEM = Network("id", "LTE [roaming]", Kind.MODEM, "cdc-wdm0", State.COLD, ip_interface="wwan0")

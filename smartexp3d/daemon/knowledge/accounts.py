@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from math import inf
 
 from smartexp3d.config.schema import Config, Use
-from smartexp3d.daemon import periods
-from smartexp3d.daemon.candidate import Candidate
-from smartexp3d.daemon.clock import SteadyClock
-from smartexp3d.daemon.state import State
+from smartexp3d.daemon.knowledge import periods
+from smartexp3d.daemon.knowledge.candidate import Candidate
+from smartexp3d.daemon.knowledge.clock import SteadyClock
+from smartexp3d.daemon.knowledge.state import State
 from smartexp3d.measure.budget import ProbeBudget, Purpose
 from smartexp3d.measure.model import Counters
 

@@ -1,9 +1,9 @@
 """The candidates, kept in step with NetworkManager's snapshots and the config."""
 
 from smartexp3d.config.schema import Selection
-from smartexp3d.daemon.candidate import Candidate
-from smartexp3d.daemon.selection import apply_config
-from smartexp3d.daemon.state import Memory, State
+from smartexp3d.daemon.knowledge.candidate import Candidate
+from smartexp3d.daemon.knowledge.selection import apply_config
+from smartexp3d.daemon.knowledge.state import Memory, State
 from smartexp3d.networks.model import Snapshot
 
 # A network that blinks keeps its back-offs, and does not reset the learner.

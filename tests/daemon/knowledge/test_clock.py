@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from smartexp3d.daemon.clock import ClockMark, SteadyClock
+from smartexp3d.daemon.knowledge.clock import ClockMark, SteadyClock
 
 NOW = 1_800_000_000
 

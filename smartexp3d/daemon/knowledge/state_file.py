@@ -8,7 +8,7 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
-from smartexp3d.daemon.state import FORMAT_VERSION, State
+from smartexp3d.daemon.knowledge.state import FORMAT_VERSION, State
 from smartexp3d.problems import Code, Problem, ProblemError
 
 _MAX_FILE_BYTES = 2_000_000

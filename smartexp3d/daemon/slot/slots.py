@@ -6,18 +6,18 @@ import socket
 from smartexp3d.config.schema import NETWORKMANAGER_ALONE
 from smartexp3d.daemon.concerns import concerns
 from smartexp3d.daemon.context import Context
-from smartexp3d.daemon.demand import DemandJudge
-from smartexp3d.daemon.everyday import EverydaySlot
-from smartexp3d.daemon.learner import Learner
-from smartexp3d.daemon.liveness import Liveness
-from smartexp3d.daemon.mover import Mover
-from smartexp3d.daemon.notes import Notes
 from smartexp3d.daemon.prober import Prober
 from smartexp3d.daemon.records import NetworkRecord, Slot
+from smartexp3d.daemon.rescue.liveness import Liveness
 from smartexp3d.daemon.schedule import scheduled_policy
-from smartexp3d.daemon.study_slot import StudySlot
+from smartexp3d.daemon.slot.demand import DemandJudge
+from smartexp3d.daemon.slot.everyday import EverydaySlot
+from smartexp3d.daemon.slot.learner import Learner
+from smartexp3d.daemon.slot.mover import Mover
+from smartexp3d.daemon.slot.notes import Notes
+from smartexp3d.daemon.slot.study_slot import StudySlot
+from smartexp3d.daemon.slot.upkeep import Upkeep
 from smartexp3d.daemon.switcher import Switcher
-from smartexp3d.daemon.upkeep import Upkeep
 
 
 class Slots:

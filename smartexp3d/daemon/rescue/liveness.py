@@ -2,9 +2,10 @@
 
 import asyncio
 from collections.abc import Sequence
+from math import inf
 
-from smartexp3d.daemon.candidate import Candidate, Health
 from smartexp3d.daemon.context import Context
+from smartexp3d.daemon.knowledge.candidate import Candidate, Health
 from smartexp3d.daemon.prober import Prober
 from smartexp3d.measure.budget import Purpose
 from smartexp3d.measure.load import Traffic
@@ -13,6 +14,7 @@ from smartexp3d.measure.model import Answer, Check
 _HEAD_START_S = 0.3  # a live link has answered by now, and the others need not be asked
 _FLOWING_WINDOW_S = 0.75
 _BLIND_SILENCE_S = 2.0
+_BLIND_FAILURES_S = 20.0
 _UNCHECKED_DEATH_FADES_SLOTS = 40
 
 
@@ -20,6 +22,7 @@ class Liveness:
     def __init__(self, context: Context, prober: Prober) -> None:
         self._context = context
         self._prober = prober
+        self._first_blind_s = self._last_blind_s = -inf
 
     def user_traffic(self, in_use: Candidate) -> Traffic:
         """Behind a VPN, only what comes out of the tunnel shows that the user is online."""
@@ -49,12 +52,11 @@ class Liveness:
         checks = {other: task.result() for other, task in others.items() if other.is_up}
         for other, check in checks.items():
             self._conclude(other, check)
-        check, traffic = own.result(), self.user_traffic(in_use)
+        check = own.result()
         if not _host_answered(check) and self.carries_internet(in_use):
             self._conclude(in_use, check, verdict=Health.ALIVE)
         elif check is None:
-            # No budget even for a check: silence and failed sends are the two signs.
-            is_dead = sends_failed and traffic.silent_s >= _BLIND_SILENCE_S
+            is_dead = sends_failed and self._seems_dead_unchecked(in_use)
             self._conclude(in_use, check, verdict=Health.DEAD if is_dead else None)
         else:
             # A resolver can answer from behind a dead upstream, and a firewall can block one host.
@@ -88,6 +90,19 @@ class Liveness:
         context = self._context
         if context.slots_since(candidate.died_s) > _UNCHECKED_DEATH_FADES_SLOTS:
             self._set(candidate, Health.UNKNOWN)
+
+    def _seems_dead_unchecked(self, in_use: Candidate) -> bool:
+        """With no budget for a check, the sign beside failed sends is silence.
+
+        A transfer on the LAN hides that, and then the failures must go on for a while.
+        """
+        now_s = self._context.now_s()
+        if now_s - self._last_blind_s > _BLIND_FAILURES_S:
+            self._first_blind_s = now_s
+        self._last_blind_s = now_s
+        return self.user_traffic(in_use).silent_s >= _BLIND_SILENCE_S or (
+            in_use.lan_heavy and now_s - self._first_blind_s >= _BLIND_FAILURES_S / 2
+        )
 
     def _conclude(
         self, candidate: Candidate, check: Check | None, verdict: Health | None = None

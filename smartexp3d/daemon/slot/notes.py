@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from smartexp3d.daemon.candidate import Candidate
+from smartexp3d.daemon.knowledge.candidate import Candidate
 from smartexp3d.daemon.records import Sample
 
 

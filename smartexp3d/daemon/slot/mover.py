@@ -2,11 +2,11 @@
 
 from smartexp3d.config.schema import ColdSwitches
 from smartexp3d.daemon import guards
-from smartexp3d.daemon.candidate import Candidate
 from smartexp3d.daemon.context import Context
-from smartexp3d.daemon.liveness import Liveness
+from smartexp3d.daemon.knowledge.candidate import Candidate
 from smartexp3d.daemon.prober import Prober
 from smartexp3d.daemon.records import Cause
+from smartexp3d.daemon.rescue.liveness import Liveness
 from smartexp3d.daemon.switcher import Switcher
 from smartexp3d.measure.budget import Purpose
 

@@ -3,7 +3,7 @@ from datetime import datetime
 
 import pytest
 
-from smartexp3d.daemon.periods import SHORTEST_DAY_S, Period, billing_start, day_start
+from smartexp3d.daemon.knowledge.periods import SHORTEST_DAY_S, Period, billing_start, day_start
 
 
 @pytest.mark.parametrize(

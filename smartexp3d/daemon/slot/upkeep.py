@@ -5,10 +5,10 @@ from math import inf
 
 from smartexp3d.config.schema import ColdSwitches, Use
 from smartexp3d.daemon import guards
-from smartexp3d.daemon.candidate import Backoff, Candidate, Health
 from smartexp3d.daemon.context import Context
-from smartexp3d.daemon.liveness import Liveness
+from smartexp3d.daemon.knowledge.candidate import Backoff, Candidate, Health
 from smartexp3d.daemon.prober import Prober
+from smartexp3d.daemon.rescue.liveness import Liveness
 from smartexp3d.measure.budget import Purpose
 from smartexp3d.networks.model import Kind, State, SwitchError
 from smartexp3d.problems import ProblemError

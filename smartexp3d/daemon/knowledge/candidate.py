@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from math import inf
 
-from smartexp3d.daemon.selection import Terms
-from smartexp3d.daemon.state import Memory
+from smartexp3d.daemon.knowledge.selection import Terms
+from smartexp3d.daemon.knowledge.state import Memory
 from smartexp3d.measure.load import Load, Traffic
 from smartexp3d.measure.model import Check, Download, Link
 from smartexp3d.networks.model import Network, State

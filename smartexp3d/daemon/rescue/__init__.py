@@ -1,0 +1,1 @@
+"""The quick loop: noticing a dead link, and getting off it."""

@@ -1,0 +1,1 @@
+"""The slot loop: what to measure, and whether to move for speed."""
