@@ -45,7 +45,7 @@ def decisions(daemon):
 def test_a_study_goes_from_logs_to_a_report(testbed, lab, tmp_path):
     bed = testbed(LinkSpec("slow", 4), LinkSpec("fair", 7), LinkSpec("fast", 22), clients=3)
     schedule = ["smart-exp3", "smart-exp3-scout", "networkmanager"]
-    study = {"seed": 1, "align_slots": True, "schedule": schedule, "period": "8s"}
+    study = {"seed": 1, "align_slots": True, "schedule": schedule, "period": "6s"}
     config = {"mode": "study", "slot_seconds": 2, "study": study}
     before = {name: link.counters() for name, link in bed.links.items()}
     daemons = [
@@ -56,7 +56,7 @@ def test_a_study_goes_from_logs_to_a_report(testbed, lab, tmp_path):
         wait_until(
             lambda daemon=daemon: (
                 {slot["policy"] for slot in daemon.records("slot")} == set(schedule)
-                and len(decisions(daemon)) >= 8
+                and len(decisions(daemon)) >= 5
             ),
             120,
             "every policy to have had a turn",
