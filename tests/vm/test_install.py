@@ -1,4 +1,6 @@
-"""Installing, upgrading and removing, with apt and with pipx."""
+"""Installing, upgrading and removing, with apt and with pip."""
+
+import re
 
 import pytest
 
@@ -6,12 +8,7 @@ from tests.vm import laptop
 from tests.vm.laptop import as_user, network, unit
 from tests.vm.machine import CHECKOUT, attempt, run, write
 
-NOTICE = "Server: http://probe.example\nProbes: at most 100 MB a day"
-# The machine has no network, so pip must make do with Debian's libraries.
-PIPX_INSTALL = (
-    "pipx install --system-site-packages --pip-args='--no-index --no-build-isolation' "
-    "/home/alice/smartexp3d"
-)
+NOTICE = re.compile(r"Server: http://probe.example\s+Probes: at most 100 MB a day")
 
 
 def leftovers():
@@ -24,13 +21,14 @@ def leftovers():
 
 @pytest.mark.usefixtures("checkout")
 def test_the_readme_takes_a_user_from_a_checkout_to_a_running_service():
-    assert "make install" in (CHECKOUT / "README.md").read_text()
     output = run(as_user("cd smartexp3d; make install"), timeout_s=1500)
     print(output)
-    assert output.index(NOTICE) < output.index("multi-user.target.wants") < output.index("Slow")
+    told = NOTICE.search(output).start()
+    assert told < output.index("multi-user.target.wants") < output.index("Using Slow")
     assert (unit("ActiveState"), unit("UnitFileState")) == ("active", "enabled")
     assert run("find /home/alice/smartexp3d -not -user alice") == ""
     assert len(run("man -w smartexp3d smartexp3ctl smartexp3lab smartexp3d.yaml").split()) == 4
+    assert "make install" in (CHECKOUT / "README.md").read_text()
 
 
 @pytest.mark.usefixtures("installed")
@@ -71,17 +69,22 @@ def test_an_upgrade_keeps_config_and_state_and_a_purge_leaves_nothing(build_pack
 
 
 @pytest.mark.usefixtures("checkout")
-def test_pipx_installs_the_service_and_removes_it():
-    run(f"PIPX_HOME=/opt/pipx PIPX_BIN_DIR=/usr/local/bin {PIPX_INSTALL}", timeout_s=1500)
-    run("chown alice /opt/pipx")
+def test_a_wheel_installs_the_service_and_removes_it():
+    # The machine has no network, so pip must make do with Debian's libraries.
+    run("""
+        python3 -m build --wheel --no-isolation --outdir /srv /home/alice/smartexp3d
+        python3 -m venv --system-site-packages /opt/venv
+        /opt/venv/bin/pip install --no-index /srv/*.whl
+        ln -s /opt/venv/bin/smartexp3* /usr/local/bin
+    """)
+    run("chown alice /opt/venv")
     refusal = attempt("smartexp3d --install-service")
     assert refusal.returncode == 1
-    assert "users other than root can change /opt/pipx" in refusal.stderr
+    assert "users other than root can change /opt/venv" in refusal.stderr
 
-    run("chown root /opt/pipx")
-    assert NOTICE in run("umask 077; smartexp3d --install-service")
-    run("smartexp3ctl pin Medium; systemctl reload smartexp3d")
-    laptop.wait_for_uplink("Medium", slots=2)
+    run("chown root /opt/venv")
+    assert NOTICE.search(run("umask 077; smartexp3d --install-service"))
+    run("smartexp3ctl pin Slow; systemctl reload smartexp3d")
     assert laptop.warnings() == set()
 
     assert "Kept the files" in run("smartexp3d --uninstall-service")

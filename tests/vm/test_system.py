@@ -54,7 +54,9 @@ def test_row19_a_suspend_costs_its_slot_and_nothing_else():
     assert not events("problem", code="link-dead")
 
 
-@pytest.mark.parametrize("services", ["NetworkManager", "dbus polkit NetworkManager"])
+@pytest.mark.parametrize(
+    "services", ["NetworkManager", "dbus polkit wpa_supplicant NetworkManager"]
+)
 def test_row19_it_carries_on_after_a_restart_of(services):
     laptop.start_on_wifi_with_phone()
     process = laptop.unit("MainPID")
@@ -91,7 +93,8 @@ def test_row22_hotspots_bridge_ports_and_container_networks_are_left_alone():
             ipv4.method manual ipv4.addresses 192.0.2.145/28 ipv6.method disabled
         nmcli connection add type ethernet ifname eth0 con-name Port master br0
         nmcli connection up Port
-        nmcli device wifi hotspot ifname wlan4 con-name Hotspot password correct-horse
+        nmcli device wifi list ifname wlan4 --rescan yes
+        nmcli device wifi hotspot ifname wlan4 con-name Hotspot band bg channel 3
     """)
 
     def arrangement():
