@@ -84,8 +84,7 @@ def edit_metrics(settings: Settings, metric: int | None, *, ranks_dns: bool) -> 
 
 def shows_our_metric(kernel: Kernel, interfaces: Collection[str]) -> bool:
     return any(
-        route.interface in interfaces and route.is_default and is_our_metric(route.metric)
-        for route in kernel.routes
+        route.interface in interfaces and is_our_metric(route.metric) for route in kernel.routes
     )
 
 
