@@ -37,7 +37,7 @@ _ACTIVATING, _ACTIVATED = 1, 2
 _FAILURES = {
     4: "it could not be configured",
     5: "it gave no address",
-    7: "its password is wrong or missing",
+    7: "its handshake failed; the password may be wrong or missing",
     8: "its access point refused us; the password may be wrong",
     11: "its access point did not answer",
     17: "it gave no address",
