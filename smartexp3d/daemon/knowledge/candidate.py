@@ -81,6 +81,7 @@ class Candidate:
     traffic: Traffic = field(default_factory=Traffic)
     load: Load = field(default_factory=Load)
     lan_heavy: bool = False
+    flows_read_at_bytes: int | None = None
 
     unbilled_bytes: int = 0  # on the wire, less those of probes: the user's own
     # Wire bytes since the last slot record.
@@ -147,4 +148,4 @@ class Candidate:
         self.quality = None
         self.rtts_ms.clear()
         self.traffic.restart()
-        self.load, self.lan_heavy = Load(), False
+        self.load, self.lan_heavy, self.flows_read_at_bytes = Load(), False, None

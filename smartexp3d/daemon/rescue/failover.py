@@ -71,12 +71,11 @@ class Failover:
         if broken:
             await self._switcher.reaffirm(in_use)
         for candidate in broken:
-            is_certain = in_use.host_answers and not candidate.traffic.flowing(2.0)
-            if (
-                candidate.health is Health.DEAD
-                and is_certain
-                and candidate.reset_s < candidate.died_s
-            ):
+            is_due = candidate.health is Health.DEAD and candidate.reset_s < candidate.died_s
+            if not (is_due and in_use.host_answers):
+                continue
+            is_silent = not candidate.traffic.flowing(2.0)
+            if is_silent or await self._liveness.flows_only_on_lan(candidate):
                 await self._reset_connections(candidate)
 
     async def _reset_connections(self, candidate: Candidate) -> None:

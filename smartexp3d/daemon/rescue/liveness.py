@@ -6,12 +6,14 @@ from math import inf
 
 from smartexp3d.daemon.context import Context
 from smartexp3d.daemon.knowledge.candidate import Candidate, Health
+from smartexp3d.daemon.lan import lan_share
 from smartexp3d.daemon.prober import Prober
 from smartexp3d.measure.budget import Purpose
 from smartexp3d.measure.load import Traffic
 from smartexp3d.measure.model import Answer, Check
 
 _HEAD_START_S = 0.3  # a live link has answered by now, and the others need not be asked
+_ALL_LAN_SHARE = 0.7  # its count leaves the headers out
 _FLOWING_WINDOW_S = 0.75
 _BLIND_SILENCE_S = 2.0
 _BLIND_FAILURES_S = 20.0
@@ -30,6 +32,10 @@ class Liveness:
 
     def carries_internet(self, in_use: Candidate) -> bool:
         return not in_use.lan_heavy and self.user_traffic(in_use).flowing(_FLOWING_WINDOW_S)
+
+    async def flows_only_on_lan(self, candidate: Candidate) -> bool:
+        """A transfer to a NAS goes on when the upstream dies, and must not pass for life."""
+        return await lan_share(self._context, candidate, just_now=True) > _ALL_LAN_SHARE
 
     async def examine(self, in_use: Candidate, purpose: Purpose, *, sends_failed: bool) -> None:
         """Check the link in use and, if it is slow to answer, the standby links beside it."""

@@ -73,7 +73,7 @@ class Watch:
     async def _check_if_in_doubt(self, in_use: Candidate) -> None:
         context = self._context
         sends_failed = self._sends_failed(in_use)
-        alarm = self._alarm(in_use, sends_failed)
+        alarm = await self._alarm(in_use, sends_failed)
         if alarm is None and not self._check_is_due(in_use):
             return
         is_first = in_use.checked_s == -inf
@@ -98,14 +98,19 @@ class Watch:
             if alarm is self._strong_alarm and context.slots_since(in_use.verified_s) >= 0.5:
                 await self._liveness.rule_out_portal(in_use, Purpose.ROUTINE_CHECK)
 
-    def _alarm(self, in_use: Candidate, sends_failed: bool) -> Backoff | None:
+    async def _alarm(self, in_use: Candidate, sends_failed: bool) -> Backoff | None:
         """The kind of trouble that the user's traffic shows, unless it has just cried wolf."""
         if in_use.is_broken:
             return None
         traffic = self._liveness.user_traffic(in_use)
         now_s = self._context.now_s()
         if sends_failed and not self._strong_alarm.active(now_s):
-            return None if self._liveness.carries_internet(in_use) else self._strong_alarm
+            if not self._liveness.carries_internet(in_use):
+                return self._strong_alarm
+            if not self._context.behind_vpn and await self._liveness.flows_only_on_lan(in_use):
+                in_use.lan_heavy = True
+                return self._strong_alarm
+            self._strong_alarm.fail(now_s, 1.0)
         if (traffic.stalled or traffic.unanswered) and not self._weak_alarm.active(now_s):
             return self._weak_alarm
         return None

@@ -1,12 +1,12 @@
 """Whether the user's traffic fills the link in use, and what that link gives."""
 
-import asyncio
 from dataclasses import dataclass
 from enum import Enum, auto
 from math import inf
 
 from smartexp3d.daemon.context import Context
 from smartexp3d.daemon.knowledge.candidate import Candidate
+from smartexp3d.daemon.lan import lan_share
 from smartexp3d.daemon.prober import Prober
 from smartexp3d.daemon.records import Sample, Source
 from smartexp3d.measure.budget import Purpose
@@ -14,7 +14,6 @@ from smartexp3d.measure.budget import Purpose
 _FULL_FROM_SHARE = 0.85  # of the known capacity
 _SPARE_BELOW_SHARE = 0.75  # of what a probe beside the user's traffic found
 _QUEUE_MS = 15.0
-_FIRST_FLOWS_S = 0.2
 _LAN_SHARE = 0.1
 _WORSE_BELOW_SHARE = 0.6
 _RECENT_SLOTS = 40
@@ -52,7 +51,6 @@ class DemandJudge:
         self._context = context
         self._prober = prober
         self._spare: _Spare | None = None
-        self._flows_from: tuple[Candidate, int] | None = None
         self._queue_checked_s = -inf
         self.last = Demand(Need.IDLE)
         self._last_on: Candidate | None = None
@@ -162,20 +160,7 @@ class DemandJudge:
         return rtt_ms - base_ms >= max(_QUEUE_MS, base_ms / 4)
 
     async def _tell_lan_from_internet(self, in_use: Candidate) -> None:
-        if not in_use.load.busy:
-            in_use.lan_heavy, self._flows_from = False, None
-            return
-        if self._flows_from is None or self._flows_from[0] is not in_use:
-            await self._read_flows(in_use)  # a first reading only sets the baseline
-            await asyncio.sleep(_FIRST_FLOWS_S)
-        lan_bytes, all_bytes = await self._read_flows(in_use)
-        in_use.lan_heavy = lan_bytes > _LAN_SHARE * all_bytes
-
-    async def _read_flows(self, in_use: Candidate) -> tuple[int, int]:
-        """The LAN's bytes and all bytes, since the last reading."""
-        flows = await self._context.meter.flows(in_use.link)
-        self._context.read_counters()
-        total_bytes = in_use.memory.usage.interface_bytes
-        earlier_bytes = self._flows_from[1] if self._flows_from else total_bytes
-        self._flows_from = (in_use, total_bytes)
-        return flows.lan_received_bytes + flows.lan_sent_bytes, max(total_bytes - earlier_bytes, 0)
+        if in_use.load.busy:
+            in_use.lan_heavy = await lan_share(self._context, in_use) > _LAN_SHARE
+        else:
+            in_use.lan_heavy, in_use.flows_read_at_bytes = False, None

@@ -42,12 +42,13 @@ async def test_row01_a_resolver_that_answers_for_a_dead_upstream_does_not_hide_i
     assert machine.moves == [("slow", "failover")]
 
 
+@pytest.mark.parametrize(("lan_mbps", "wants_mbps"), [(100, 1), (1, EVERYTHING)])
 @virtual
-async def test_row01_lan_traffic_does_not_hide_a_dead_upstream(machine):
-    machine.wire.user.lan_mbps = 100
-    fast, _ = await running(machine, 1)
+async def test_row01_lan_traffic_does_not_hide_a_dead_upstream(machine, lan_mbps, wants_mbps):
+    machine.wire.user.lan_mbps = lan_mbps
+    fast, _ = await running(machine, wants_mbps)
     fast.dead = True
-    await machine.until_on("slow", SLOT)
+    await machine.until_on("slow", 4)
 
 
 @virtual
