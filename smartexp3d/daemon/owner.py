@@ -144,7 +144,9 @@ class Owner:
                 note = target.failed_download.detail
             else:
                 note = (
-                    "sign-in needed" if target.is_broken else "the probe was disturbed; try again"
+                    "sign-in needed"
+                    if target.is_broken
+                    else "a WiFi scan or a switch disturbed it; try again"
                 )
         return {
             "network": target.name,

@@ -17,6 +17,7 @@ _QUIET_TICK_S = 1.0
 _IDLE_TICK_S = 2.0
 _ACTIVE_PACKETS = 8
 _MERGE_EVENTS_S = 0.02
+_AUTOCONNECT_S = 2.0
 _FAILED_SEND_COUNTS_FOR_S = 4.0  # TCP's retries come 1, 2 and 4 s apart
 _SAVE_EVERY_METERED_BYTES = 50_000_000
 
@@ -138,14 +139,17 @@ class Watch:
         return context.now_s() - context.send_failed_s < _FAILED_SEND_COUNTS_FOR_S
 
     def _is_time_to_enforce(self) -> bool:
-        """At once when something has changed, and otherwise once a slot."""
+        """At once when something has changed, and otherwise once a slot unless there is no route."""
         context = self._context
         state = (
             context.roster.snapshot,
             context.state.pin,
             [(c.health, context.accounts.use_of(c)) for c in context.roster.up],
         )
-        if state == self._enforced_for and context.slots_since(self._enforced_s) < 1:
+        every_s = (
+            _AUTOCONNECT_S / 2 if context.roster.in_use is None else context.config.slot_seconds
+        )
+        if state == self._enforced_for and context.now_s() - self._enforced_s < every_s:
             return False
         self._enforced_for, self._enforced_s = state, context.now_s()
         return True
@@ -172,11 +176,11 @@ class Watch:
             await self._failover.abandon_dead_standby_links(in_use)
 
     async def _find_any_route(self) -> None:
-        """NetworkManager gets a slot to connect something itself, before we try cold networks."""
+        """NetworkManager gets a moment to connect something itself, before we try cold networks."""
         context = self._context
         if self._lost_s is None:
             self._lost_s = context.now_s()
-        await self._failover.escape(None, cold_too=context.slots_since(self._lost_s) >= 0.9)
+        await self._failover.escape(None, cold_too=context.now_s() - self._lost_s >= _AUTOCONNECT_S)
 
     async def _uphold_pin(self, pinned: Candidate) -> bool:
         """Returns False if the pinned network cannot be had, so that failover goes on."""
