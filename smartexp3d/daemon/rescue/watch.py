@@ -176,7 +176,7 @@ class Watch:
             await self._failover.abandon_dead_standby_links(in_use)
 
     async def _find_any_route(self) -> None:
-        """NetworkManager gets a moment to connect something itself, before we try cold networks."""
+        """NetworkManager gets a moment to connect something, before we try cold networks."""
         context = self._context
         if self._lost_s is None:
             self._lost_s = context.now_s()
