@@ -139,7 +139,7 @@ class Watch:
         return context.now_s() - context.send_failed_s < _FAILED_SEND_COUNTS_FOR_S
 
     def _is_time_to_enforce(self) -> bool:
-        """At once when something has changed, and otherwise once a slot unless there is no route."""
+        """At once when something has changed, and otherwise now and then."""
         context = self._context
         state = (
             context.roster.snapshot,
