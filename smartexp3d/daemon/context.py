@@ -17,6 +17,8 @@ from smartexp3d.measure.model import Meter
 from smartexp3d.networks.model import Networks
 from smartexp3d.problems import ProblemError
 
+_FLED_COUNTS_AFTER_SLOTS = 4
+
 
 class Context:
     def __init__(
@@ -162,10 +164,15 @@ class Context:
             and self.steers
             and not self.state.paused
             and self.pinned is not candidate
-            and any(
-                other.is_up
-                and not (other.terms.metered or other.is_broken)
-                and other.terms.use is Use.ALLOW
-                for other in self.roster.managed
-            )
+            and any(map(self._is_free_alternative, self.roster.managed))
         )
+
+    def _is_free_alternative(self, other: Candidate) -> bool:
+        if other.terms.metered or other.terms.use is not Use.ALLOW:
+            return False
+        if other.is_up:
+            return not other.is_broken and (other.has_worked or not self.behind_vpn)
+        if other.memory.fled:  # it may be back by now, and a spent allowance makes us look
+            return self.slots_since(other.died_s) > _FLED_COUNTS_AFTER_SLOTS
+        is_known = other.memory.goodput_mbps is not None
+        return is_known and not other.is_broken and other.switch_error is None

@@ -1,13 +1,12 @@
 """Reasons to hold a move back. Each function gives the reason in words, or None to allow it."""
 
-from math import inf
-
 from smartexp3d.config.schema import ColdSwitches, Use
 from smartexp3d.daemon.context import Context
 from smartexp3d.daemon.knowledge.candidate import Candidate, Health
 from smartexp3d.networks.model import State
 
 IDLE_SLOTS = 4  # quiet for this long counts as idle
+RETRY_SLOTS = 40
 OFFLINE_RETRY_SLOTS = 8
 WORTH_A_DISRUPTION = 2.0  # times as fast
 
@@ -57,7 +56,8 @@ def against_joining(context: Context, target: Candidate, *, offline: bool = Fals
         return None
     if occupant.network.irreplaceable or occupant.terms.skip is not None:
         return "it would displace a network that we could not bring back"
-    if cold is ColdSwitches.AUTO and occupant.network.secured and not target.network.secured:
+    is_downgrade = occupant.network.secured and not target.network.secured
+    if cold is ColdSwitches.AUTO and is_downgrade and not target.memory.fled:
         return "it is open, and would displace a secured network"
     return None
 
@@ -69,6 +69,22 @@ def against_cold_tries(context: Context) -> str | None:
         return None
     if not (context.local_user or switching.headless):
         return "no local user is logged in, so this machine keeps its address"
+    return _against_one_more_try(context)
+
+
+def is_doubtful(cold: Candidate) -> bool:
+    """Whether it did not work when we were last on it."""
+    return cold.is_broken or cold.memory.fled
+
+
+def against_retrying(context: Context, cold: Candidate) -> str | None:
+    """What forbids giving up a working link to see whether a doubtful network is back."""
+    if not is_doubtful(cold):
+        return None
+    # The day's few tries must last through a long outage.
+    wait_slots = RETRY_SLOTS * 4 ** min(context.state.cold_trials_today, 3)
+    if context.slots_since(cold.died_s) <= wait_slots:
+        return "it did not work a short while ago"
     return _against_one_more_try(context)
 
 
@@ -92,8 +108,9 @@ def _against_cold_try(context: Context, target: Candidate, much_faster: bool) ->
     if context.config.switching.cold is ColdSwitches.ALWAYS:
         return against_interrupting(context)
     # Even a headless machine goes back to see whether the network it fled has recovered.
-    fled = target.is_broken and target.used_s > -inf
-    objection = _against_one_more_try(context) if fled else against_cold_tries(context)
+    objection = (
+        _against_one_more_try(context) if target.memory.fled else against_cold_tries(context)
+    )
     return objection or _against_disruption(context, much_faster)
 
 

@@ -188,7 +188,7 @@ class Prober:
             candidate.failed_download = None
             candidate.set_health(Health.PORTAL, now_s, slot_s)
         elif result.outcome is Outcome.MEASURED:
-            candidate.host_answers = True
+            candidate.host_answers = candidate.has_worked = True
             candidate.set_health(Health.ALIVE, now_s, slot_s)
             # A server that gives one byte may still fail at a whole download.
             if full_download or not context.alternatives():

@@ -39,6 +39,7 @@ class Switcher:
         self._delay_s: float | None = None
         self.arrival: Arrival | None = None
         self.switches_total = 0
+        self.has_chosen = False
 
     def take_delay_s(self) -> float | None:
         """The time spent switching since the last call, if there was a switch."""
@@ -74,6 +75,7 @@ class Switcher:
             if cold:
                 await self._join(target, works)
             await context.networks.use(target.id, urgent=urgent)
+            self.has_chosen = True
             context.alerts.replace("permission", [])
         except SwitchError as failure:
             error = str(failure)
@@ -105,6 +107,7 @@ class Switcher:
             await self._context.networks.use(in_use.id, urgent=True)
 
     async def release(self) -> None:
+        self.has_chosen = False
         try:
             await self._context.networks.release()
         except ProblemError as failure:

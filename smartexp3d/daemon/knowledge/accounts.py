@@ -65,6 +65,9 @@ class Accounts:
 
     def roll_month(self, candidate: Candidate) -> None:
         usage, wall_time = candidate.memory.usage, self._clock.system.wall_time()
+        usage.has_cap = candidate.terms.monthly_cap_bytes is not None
+        if usage.billing_day != candidate.terms.billing_day:  # the count so far stands
+            usage.billing_day, usage.month = candidate.terms.billing_day, periods.Period()
         start = periods.billing_start(wall_time, candidate.terms.billing_day)
         if usage.month.roll(start, wall_time, self._clock.now_s(), periods.SHORTEST_MONTH_S):
             usage.bytes_this_month = 0

@@ -59,6 +59,7 @@ class Candidate:
     checked_s: float = -inf
     verified_s: float = -inf  # when we last made sure that no portal answers for the server
     host_answers: bool = True
+    has_worked: bool = False  # since it came up: for the real server, or for the tunnel
     rtts_ms: deque[float] = field(default_factory=lambda: deque(maxlen=30))
     quality: Check | None = None  # from many handshakes, before a move for speed
     vetted_s: float = -inf
@@ -75,6 +76,7 @@ class Candidate:
     rejoin: Backoff = field(default_factory=lambda: Backoff(4, 120))  # it failed while cold
     recheck: Backoff = field(default_factory=lambda: Backoff(1, 8))  # dead, or behind a portal
     probation: Backoff = field(default_factory=lambda: Backoff(1, 64))  # back from the dead
+    condemned: Backoff = field(default_factory=lambda: Backoff(40, 960))  # if it cannot be checked
     revet: Backoff = field(default_factory=lambda: Backoff(4, 240))  # too slow or lossy for calls
     redownload: Backoff = field(default_factory=lambda: Backoff(2, 240))
 
@@ -130,11 +132,13 @@ class Candidate:
     def set_health(self, health: Health, now_s: float, slot_s: float) -> None:
         was_broken = self.is_broken
         self.health = health
+        self.memory.fled &= health is not Health.ALIVE
         if self.is_broken:
             self.recheck.fail(now_s, slot_s)
             self.arrived = True
             if not was_broken:
                 self.died_s = now_s
+                self.condemned.fail(now_s, slot_s)
         elif was_broken:
             self.recheck.clear()
             self.redownload.clear()
@@ -145,7 +149,7 @@ class Candidate:
         self.health = Health.UNKNOWN
         self.checked_s = self.verified_s = self.vetted_s = -inf
         self.host_answers = self.arrived = True
-        self.quality = None
+        self.has_worked, self.quality = False, None
         self.rtts_ms.clear()
         self.traffic.restart()
         self.load, self.lan_heavy, self.flows_read_at_bytes = Load(), False, None

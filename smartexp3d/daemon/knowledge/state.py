@@ -22,6 +22,8 @@ class Usage:
     bytes_today: int = 0
     bytes_this_month: int = 0
     month: Period = field(default_factory=Period)
+    billing_day: int = 1
+    has_cap: bool = False
     # The interface's total when we last counted, so that a restart misses nothing.
     interface: str = ""
     interface_bytes: int = 0
@@ -38,6 +40,7 @@ class Memory:
     measured_s: float = 0.0
     recent_mbps: list[float] = field(default_factory=list)
     probe_cost_bytes: int = 0
+    fled: bool = False  # we left it for dead, and have not seen it work since
     usage: Usage = field(default_factory=Usage)
 
     def learn(self, goodput_mbps: float, at_least: bool, now_s: float) -> None:
@@ -83,10 +86,10 @@ class State:
 
     def fade(self, now_s: float, keep: set[str]) -> None:
         """Drop stale knowledge, and the networks seen longest ago beyond the limit."""
-        # Metered months outrank recency: passing many hotspots must not erase a cap's count.
+        # Passing many hotspots must not erase a cap's count.
         ranked = sorted(
             self.networks.items(),
-            key=lambda item: (item[0] in keep, bool(item[1].usage.month.label), item[1].seen_s),
+            key=lambda item: (item[0] in keep, item[1].usage.has_cap, item[1].seen_s),
             reverse=True,
         )
         for rank, (network_id, memory) in enumerate(ranked):

@@ -6,6 +6,7 @@ from smartexp3d.config.schema import Use
 from smartexp3d.daemon import guards
 from smartexp3d.daemon.context import Context
 from smartexp3d.daemon.knowledge.candidate import Candidate, Health
+from smartexp3d.daemon.knowledge.state import Pin
 from smartexp3d.daemon.records import Cause
 from smartexp3d.daemon.rescue.liveness import Liveness
 from smartexp3d.daemon.switcher import Switcher
@@ -30,8 +31,9 @@ class Failover:
         else:
             why = "the last network has no internet"
         link_died = broken is not None and broken.health is Health.DEAD
+        pin = context.state.pin
         for target in self._ranked(context.alternatives()):
-            if context.dormant:
+            if self._is_overruled(pin):
                 return
             if not self._may_try(target, cold_too):
                 continue
@@ -43,9 +45,9 @@ class Failover:
             if await self._switcher.move(target, Cause.FAILOVER, why, self._liveness.works):
                 context.epoch += 1
                 if broken is not None and link_died:
-                    await self._reset_connections(broken)
+                    await self._leave_for_dead(broken)
                 return
-        if broken is not None and broken.present and not broken.in_use:
+        if broken and broken.present and not broken.in_use and not self._is_overruled(pin):
             await self._switcher.move(broken, Cause.FAILOVER, "no other network works either")
             context.epoch += 1
 
@@ -54,15 +56,20 @@ class Failover:
         context = self._context
         use = context.accounts.use_of(in_use)
         why = f"off the last network: {guards.against_use(context, in_use)}"
+        pin = context.state.pin
         for target in self._ranked(context.alternatives()):
             if self._standing(target) <= self._standing(in_use) or not await self._is_sound(target):
                 continue
+            if self._is_overruled(pin):
+                return
+            if context.roster.occupant(target) is in_use and guards.is_doubtful(target):
+                context.state.cold_trials_today += 1
             if await self._switcher.move(target, Cause.NOT_ALLOWED, why, self._liveness.works):
                 context.epoch += 1
                 if use is not in_use.terms.use or use is Use.NEVER:
-                    await context.networks.reset_connections(in_use.id)
+                    await self._reset_connections(in_use)
                 return
-        if in_use.present and not in_use.in_use:
+        if in_use.present and not in_use.in_use and not self._is_overruled(pin):
             await self._switcher.move(in_use, Cause.FAILOVER, "no other network works")
 
     async def abandon_dead_standby_links(self, in_use: Candidate) -> None:
@@ -82,17 +89,35 @@ class Failover:
         candidate.reset_s = self._context.now_s()
         await self._context.networks.reset_connections(candidate.id)
 
+    async def _leave_for_dead(self, broken: Candidate) -> None:
+        await self._reset_connections(broken)
+        if not broken.is_up:  # only a try can tell when it is back, perhaps after a restart
+            broken.memory.fled = True
+            self._context.save()
+
+    def _is_overruled(self, earlier_pin: Pin | None) -> bool:
+        """Whether somebody has stepped in since we began, as a join takes seconds."""
+        return self._context.dormant or self._context.state.pin is not earlier_pin
+
     async def _is_sound(self, target: Candidate) -> bool:
         """Fit to replace a link that works, which asks for more than replacing a dead one."""
         context = self._context
         now_s = context.now_s()
         if not self._may_try(target, cold_too=True) or target.is_flapping(now_s):
             return False
+        occupant = context.roster.occupant(target)
+        takes_the_radio = occupant is not None and occupant.in_use
+        disrupts = takes_the_radio or not context.roster.snapshot.keeps_connections
+        if disrupts and guards.against_interrupting(context):
+            return False
+        if context.behind_vpn:  # no check can go out, and a portal would swallow the tunnel
+            return target.is_up and target.has_worked and not target.probation.active(now_s)
         if not target.is_up:
-            occupant = context.roster.occupant(target)
-            return not (occupant and occupant.in_use and guards.against_interrupting(context))
-        if target.checked_s == -inf and not context.behind_vpn:
+            return not (takes_the_radio and guards.against_retrying(context, target))
+        if target.checked_s == -inf:
             await self._liveness.check_all([target], Purpose.EMERGENCY_CHECK)
+        if target.verified_s == -inf:
+            await self._liveness.rule_out_portal(target, Purpose.EMERGENCY_CHECK)
         return not target.is_broken and not target.probation.active(now_s)
 
     def _may_try(self, target: Candidate, cold_too: bool) -> bool:

@@ -17,7 +17,6 @@ _ALL_LAN_SHARE = 0.7  # its count leaves the headers out
 _FLOWING_WINDOW_S = 0.75
 _BLIND_SILENCE_S = 2.0
 _BLIND_FAILURES_S = 20.0
-_UNCHECKED_DEATH_FADES_SLOTS = 40
 
 
 class Liveness:
@@ -93,8 +92,7 @@ class Liveness:
 
     def doubt_old_verdict(self, candidate: Candidate) -> None:
         """A dead link that we may not check must not stay condemned for ever."""
-        context = self._context
-        if context.slots_since(candidate.died_s) > _UNCHECKED_DEATH_FADES_SLOTS:
+        if not candidate.condemned.active(self._context.now_s()):
             self._set(candidate, Health.UNKNOWN)
 
     def _seems_dead_unchecked(self, in_use: Candidate) -> bool:
@@ -119,7 +117,7 @@ class Liveness:
             verdict = verdict or _verdict(check, candidate.health)
         # A portal answers handshakes too. Only the real server's reply clears it.
         if verdict is Health.ALIVE and candidate.health is Health.PORTAL:
-            return
+            verdict = Health.PORTAL
         if verdict is not None:
             self._set(candidate, verdict)
         elif candidate.is_broken:

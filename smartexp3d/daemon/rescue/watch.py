@@ -63,6 +63,9 @@ class Watch:
             return
         async with context.acting:
             self._switcher.notice_outside_move()
+            in_use = context.roster.in_use
+            if in_use is not None and in_use.terms.skip is not None and self._switcher.has_chosen:
+                await self._switcher.release()  # we no longer watch it, so must not hold it
             if context.dormant:
                 return
             in_use = context.roster.in_use
@@ -79,6 +82,7 @@ class Watch:
             return
         is_first = in_use.checked_s == -inf
         flowing = alarm is None and self._liveness.carries_internet(in_use)
+        in_use.has_worked |= flowing and context.behind_vpn
         is_pointless = not (is_first or in_use.is_broken or context.alternatives())
         # The user's own traffic is proof enough, and behind a VPN only its silence allows a check.
         if context.behind_vpn:

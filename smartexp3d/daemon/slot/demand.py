@@ -69,7 +69,7 @@ class DemandJudge:
     async def judge(self, in_use: Candidate) -> Demand:
         was_full = self.last.need is Need.MORE and self._last_on is in_use
         before_mbps = in_use.memory.goodput_mbps or 0.0
-        demand = await self._judge(in_use)
+        demand = await self._judge(in_use, was_full)
         if demand.need is Need.MAYBE_MORE and was_full:
             demand = await self.settle_doubt(in_use, demand)
         if demand.need is Need.MORE and demand.sample is not None:
@@ -116,7 +116,7 @@ class DemandJudge:
             return None
         return Sample(memory.goodput_mbps, Source.RECENT, memory.at_least)
 
-    async def _judge(self, in_use: Candidate) -> Demand:
+    async def _judge(self, in_use: Candidate, was_full: bool) -> Demand:
         context, load, memory = self._context, in_use.load, in_use.memory
         if not load.sustained or in_use.lan_heavy or in_use.is_broken:
             return Demand(Need.IDLE)
@@ -128,13 +128,17 @@ class DemandJudge:
             return self._full(in_use)
         has_room = self._has_room_to_spare(in_use)
         is_time = not has_room or context.slots_since(self._queue_checked_s) >= 4
+        lower_bound = Demand(Need.MAYBE_MORE, Sample(rate_mbps, Source.TRAFFIC, at_least=True))
         if is_time and await self._queue_has_grown(in_use):
+            # The queue may be somebody else's, and this rate a video's own.
+            if not was_full and rate_mbps < _WORSE_BELOW_SHARE * (known_mbps or 0.0):
+                return await self.settle_doubt(in_use, lower_bound)
             return self._full(in_use)
         if has_room:
             return Demand(Need.SERVED)
         if known_mbps is None or rate_mbps > known_mbps:
             memory.learn(rate_mbps, True, context.now_s())
-        return Demand(Need.MAYBE_MORE, Sample(rate_mbps, Source.TRAFFIC, at_least=True))
+        return lower_bound
 
     def _full(self, in_use: Candidate) -> Demand:
         in_use.memory.learn(in_use.load.received_mbps, False, self._context.now_s())

@@ -152,14 +152,16 @@ class EverydaySlot:
     ) -> None:
         """Visit one cold network while nobody minds, and stay only if it is clearly better."""
         context = self._context
-        is_new = any(c.memory.goodput_mbps is None and not c.is_broken for c in [origin, *tries])
+        is_new = any(
+            c.memory.goodput_mbps is None and not guards.is_doubtful(c) for c in [origin, *tries]
+        )
         purpose = Purpose.ARRIVAL if is_new else Purpose.ROUTINE_LOOK
         if await self._judge.own_sample(origin, demand, inf, purpose) is None:
             return
         decision = self._learner.decide(origin, tries)
         target = context.roster.known[decision.network or tries[0].id]
         displaced = context.roster.occupant(target)
-        is_homecoming = target.is_broken and guards.against_cold_tries(context) is not None
+        is_homecoming = target.memory.fled and guards.against_cold_tries(context) is not None
         sample = await self._follow(decision, notes, is_cold_try=True)
         if not target.in_use or (is_homecoming and not target.is_broken):
             return
@@ -185,7 +187,7 @@ class EverydaySlot:
         rivals = [
             rival
             for rival in self._planner.contenders()
-            if rival.health is Health.ALIVE or not (rival.is_up or rival.is_broken)
+            if rival.health is Health.ALIVE or not (rival.is_up or guards.is_doubtful(rival))
         ]
         if any(c.load.sustained and not c.lan_heavy for c in context.roster.up):
             # Under load the policy moves, and only so often, lest a crowd stampede.

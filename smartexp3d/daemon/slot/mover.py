@@ -49,7 +49,8 @@ class Mover:
             displaced = None if target.is_up else context.roster.occupant(target)
             if await self._switcher.move(target, reason, why, works):
                 return None
-            await self._undo(origin, displaced, "the network that was tried does not work")
+            if context.pinned is None:
+                await self._undo(origin, displaced, "the network that was tried does not work")
             return f"the switch failed: {target.switch_error}"
 
     async def go_back(self, origin: Candidate, displaced: Candidate | None, why: str) -> None:

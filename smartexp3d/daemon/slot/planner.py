@@ -79,10 +79,8 @@ class Planner:
 
     def reason_to_look(self, candidate: Candidate) -> Purpose | None:
         context, memory = self._context, candidate.memory
-        if candidate.is_broken and not candidate.is_up:
-            # The day's few tries must last through a long outage.
-            wait_slots = _FRESH_SLOTS * 4 ** min(context.state.cold_trials_today, 3)
-            return Purpose.ARRIVAL if context.slots_since(candidate.died_s) > wait_slots else None
+        if not candidate.is_up and guards.is_doubtful(candidate):
+            return None if guards.against_retrying(context, candidate) else Purpose.ARRIVAL
         age_slots = context.slots_since(memory.measured_s)
         may_differ = age_slots > _FRESH_SLOTS or candidate.died_s > memory.measured_s
         if memory.goodput_mbps is None or (candidate.is_up and candidate.arrived and may_differ):

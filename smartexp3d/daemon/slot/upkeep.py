@@ -37,8 +37,7 @@ class Upkeep:
         context.roster.tidy(context.now_s())
         is_new_day = context.accounts.roll_day()
         for candidate in context.roster.present:
-            if candidate.terms.metered or candidate.terms.monthly_cap_bytes is not None:
-                context.accounts.roll_month(candidate)
+            context.accounts.roll_month(candidate)
         if self._end_pin() or is_new_day or context.now_s() - context.saved_s >= _SAVE_EVERY_S:
             context.save()
         if context.slots_since(self._host_facts_s) >= _HOST_FACTS_SLOTS:
@@ -70,9 +69,10 @@ class Upkeep:
         context = self._context
         for candidate in context.roster.managed:
             if candidate.is_up and self._verify_is_due(candidate):
-                is_first = candidate.verified_s == -inf
+                is_signed_in = candidate.is_broken and candidate.load.busy
+                is_urgent = is_signed_in or candidate.verified_s == -inf
                 await self._prober.verify(
-                    candidate, Purpose.EMERGENCY_CHECK if is_first else Purpose.ROUTINE_CHECK
+                    candidate, Purpose.EMERGENCY_CHECK if is_urgent else Purpose.ROUTINE_CHECK
                 )
 
     async def cut_off_forbidden_flows(self) -> None:

@@ -203,3 +203,23 @@ async def test_a_known_place_starts_from_what_was_learned_there(machine):
     assert machine.entry("fast")["goodput_mbps"] == pytest.approx(22, rel=0.1)
     await machine.until_on("fast", SLOT)
     assert sum(link.downloads for link in links) == downloads
+
+
+@virtual
+async def test_somebody_elses_queue_does_not_make_a_videos_rate_the_links_speed(machine):
+    fast, _ = machine.add("fast", 50), machine.add("slow", 12)
+    await machine.start()
+    await machine.run_for(2 * SLOT)
+    machine.wire.user.wants_mbps, fast.rtt_ms = 4, 45
+    await machine.run_for(10 * SLOT)
+    assert machine.moves == []
+    assert machine.entry("fast")["goodput_mbps"] == pytest.approx(50, rel=0.1)
+
+
+@virtual
+async def test_excluding_the_network_that_we_chose_gives_the_route_back(machine):
+    three_links(machine)
+    await machine.start()
+    await machine.until_on("fast", SLOT)
+    machine.configure(networks=Selection(exclude=(Match(name="fast"),)))
+    await machine.until_on("mid", 2 * SLOT)

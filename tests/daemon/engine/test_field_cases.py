@@ -196,6 +196,18 @@ async def test_row13_when_every_link_looks_like_a_portal_it_stays(machine):
 
 
 @virtual
+async def test_row13_a_late_sign_in_on_a_metered_link_is_noticed(machine):
+    train = machine.add("train", 20, metered=True)
+    train.portal = True
+    machine.add("phone", 7, metered=True)
+    await machine.start()
+    await machine.owner.pin("train", None)
+    await machine.run_for(60 * SLOT)
+    train.portal, machine.wire.user.wants_mbps = False, 1
+    await machine.until(lambda: machine.entry("train")["health"] == "alive", 3 * SLOT)
+
+
+@virtual
 async def test_row14_the_budget_holds_through_a_crash_loop(machine):
     links = [machine.add("a", 50), machine.add("b", 60)]
     machine.configure(budget=Budget(20_000_000, 0))
@@ -368,6 +380,18 @@ async def test_row21_joining_a_network_with_no_internet_does_not_take_the_machin
     machine.networks.user_activates("printer")
     await machine.run_for(20 * SLOT)
     assert (machine.in_use, machine.networks.active["wlan0"]) == ("cable", "printer")
+
+
+@virtual
+async def test_row21_a_choice_made_in_the_middle_of_a_failover_stands(machine):
+    for name in ("home", "second"):
+        machine.add(name, 10, "wlan0").dead = True
+    machine.add("picked", 10, "wlan0", autoconnect=False)
+    await machine.start()
+    await machine.until_on("second", SLOT)
+    machine.networks.user_activates("picked")
+    await machine.run_for(10 * SLOT)
+    assert machine.in_use == "picked"
 
 
 @virtual

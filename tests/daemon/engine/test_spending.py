@@ -143,3 +143,20 @@ async def test_a_metered_link_does_not_win_against_a_probe_that_was_cut_short(ma
     await machine.start()
     await machine.run_for(10 * SLOT)
     assert machine.moves == []
+
+
+@virtual
+async def test_a_new_cap_is_not_charged_with_earlier_months_and_ends_on_its_billing_day(machine):
+    async def use_on(days_later):
+        await machine.suspend(days_later * 24 * HOUR)
+        await machine.run_for(2 * SLOT)
+        return machine.entry("dsl")["traffic_bytes_this_month"]
+
+    machine.add("dsl", 8)
+    machine.wire.user.wants_mbps = EVERYTHING
+    await machine.start()
+    await machine.run_for(20 * SLOT)
+    assert await use_on(46) < 40e6  # 20 February
+    machine.rule("dsl", monthly_cap_bytes=10**10, billing_day=15)
+    assert await use_on(0) < await use_on(10) < await use_on(12)  # 2 and 14 March
+    assert await use_on(1) < 40e6
