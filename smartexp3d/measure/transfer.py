@@ -23,7 +23,7 @@ _SAMPLE_EVERY_S = 0.004
 _STUDY_SAMPLE_EVERY_S = 0.05
 _STALL_S = 2.0
 _READ_BYTES = 1 << 18
-_MARGIN_BYTES = 6_000  # for duplicates that arrive between two looks
+_MARGIN_BYTES = 12_000  # for duplicates that arrive between two looks, or after the last
 _MAX_BUFFER_BYTES = 16 << 20
 _TLS_GROWTH = 1.025  # with records of one segment each
 

@@ -1,5 +1,7 @@
 """What the daemon's system tests share. They wait for conditions, and count time in its slots."""
 
+import re
+
 from smartexp3d.lab.testbed import Downloads, LinkSpec, wait_until
 
 SLOW = LinkSpec("slow", 4)
@@ -78,7 +80,18 @@ def warnings(daemon, code):
 
 
 def configuration(client):
-    return client.routing(), client.dns_servers(), client.saved_profiles()
+    return client.routing(), resolvers(client), client.saved_profiles()
+
+
+def resolvers(client):
+    """With their priorities. NetworkManager orders equals by which link came up first."""
+    listing = client.sh(
+        "dbus-send --system --print-reply --dest=org.freedesktop.NetworkManager"
+        " /org/freedesktop/NetworkManager/DnsManager org.freedesktop.DBus.Properties.Get"
+        " string:org.freedesktop.NetworkManager.DnsManager string:Configuration"
+    )
+    priorities = re.findall(r'"priority"\s+variant\s+int32 (-?\d+)', listing)
+    return sorted(client.dns_servers()), sorted(priorities)
 
 
 def assert_restored(client, before):

@@ -62,6 +62,7 @@ def test_the_access_point_in_use_vanishes():
 
 def test_row23_a_switch_to_a_vanished_access_point_is_undone():
     laptop.start()
+    run("nmcli device wifi list --rescan yes")  # with no local user, the daemon does not scan
     within_slots(2, lambda: network(name="Fast", state="cold"))
     with laptop.pinging() as ping:
         run("world vanish Fast")

@@ -126,6 +126,8 @@ def test_flows_finds_lan_bytes_whose_connection_it_never_saw(testbed):
     receiver.wait_until_ready(receiver.output)
     send = f"socket.socket(type=socket.SOCK_DGRAM).sendto(bytes(1000), ('{address}', 5004))"
     nas.python(f"import socket\nfor _ in range(300): {send}")
+    # The kernel counts a datagram when it is read.
+    wait_until(lambda: bed.client.sh("ss -Huan sport = :5004").split()[1] == "0")
     assert meter.flows("a").lan_received_bytes >= 300_000
 
 
