@@ -58,6 +58,10 @@ def _keep_hold(path: str, connection: socket.socket | None) -> None:
 
 
 def _run_command(words: list[str]) -> int:
+    # Caught before the command starts, so that no early signal ends us and leaves it running.
+    early: list[int] = []
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda received, _: early.append(received))
     try:
         process = subprocess.Popen(words, close_fds=False)  # keeps a caller's 3<file and <(...)
     except OSError as error:
@@ -68,5 +72,7 @@ def _run_command(words: list[str]) -> int:
         signal.signal(number, signal.SIG_IGN)
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda received, _: process.send_signal(received))
+    for received in early:
+        process.send_signal(received)
     exit_code = process.wait()
     return exit_code if exit_code >= 0 else _KILLED_BASE - exit_code
