@@ -110,7 +110,9 @@ class Transfer:
             # Each read makes room for as much again, which must be affordable.
             room_offset = read_offset + connection.buffer_bytes
             read_bytes = min(_READ_BYTES, connection.buffer_bytes // 4)
-            cost_bytes = connection.wire_bytes_up_to(room_offset + read_bytes)
+            # A reply of the size asked for fits already. To stop it amid losses would only
+            # have its gaps counted twice, as arrived and as still to come.
+            cost_bytes = connection.wire_bytes_up_to(room_offset + read_bytes if endless else 0)
             if cost_bytes + _MARGIN_BYTES > order.max_wire_bytes:
                 break
             if poller.poll(min(20, 1000 * (order.deadline - now))):
