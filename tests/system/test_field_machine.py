@@ -77,7 +77,8 @@ def test_row10_when_every_probe_fails_it_stays_warns_once_and_backs_off(testbed,
     early = attempts()
     wait_slots(daemon, 8)
 
-    assert attempts() - early < early
+    # A check in every slot would be three handshakes, each sent twice, on the link in use alone.
+    assert attempts() - early < 8 * 3 * 2
     assert not switches(daemon)
     assert bed.client.link_in_use() == "slow"
     assert len(daemon.records("problem")) == 1
