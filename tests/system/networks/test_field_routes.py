@@ -235,7 +235,9 @@ def test_row19_it_resynchronises_after_a_restart(client_with, start, restart, ne
         wait_until(lambda: not networks.snapshot()["connected"])
         assert "nm-unavailable" in networks.codes()
         client.start_network_manager()
-    networks.wait_for(a="in-use", b="standby")
+    client.wait_until_up()
+    # Our choice lasts only if its link is already active when NetworkManager is back.
+    wait_until(lambda: sorted(networks.states().values()) == ["in-use", "standby"])
     assert (networks.id_of("a"), networks.id_of("b")) == ids
     assert networks.choices() == []
 
