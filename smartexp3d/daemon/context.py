@@ -89,6 +89,11 @@ class Context:
         )
 
     @property
+    def user_is_failing(self) -> bool:
+        """Whether the user's connections have timed out within the last two slots."""
+        return self.slots_since(self.send_failed_s) < 2
+
+    @property
     def steers(self) -> bool:
         return not self.observe and self.policy_name != NETWORKMANAGER_ALONE
 

@@ -8,6 +8,7 @@ from smartexp3d.networks.model import State
 IDLE_SLOTS = 4  # quiet for this long counts as idle
 RETRY_SLOTS = 40
 OFFLINE_RETRY_SLOTS = 8
+CLEARLY_BETTER = 1.25  # than two probes' errors put together
 WORTH_A_DISRUPTION = 2.0  # times as fast
 
 
@@ -47,7 +48,7 @@ def against_joining(context: Context, target: Candidate, *, offline: bool = Fals
     ):
         return "its device is busy connecting"
     # Even offline the radio must mostly stay put: its LAN may be all that the user has.
-    is_needed = offline and context.slots_since(context.send_failed_s) < 2
+    is_needed = offline and context.user_is_failing
     if target.rejoin.active(context.now_s()) and not (
         is_needed and context.slots_since(target.rejoin.failed_s) >= OFFLINE_RETRY_SLOTS
     ):

@@ -129,7 +129,7 @@ def _by_speed(context: Context, in_use: Candidate, arrival: Arrival | None) -> s
             return describe(Reason(arrival.reason))
         return "nothing faster has been measured"
     best = max(measured, key=context.known_worth)
-    if context.known_worth(best) <= 1.25 * context.known_worth(in_use):
+    if context.known_worth(best) <= guards.CLEARLY_BETTER * context.known_worth(in_use):
         return times_faster(in_use, best, best.name)
     if objection := guards.against_move(context, best):
         return f"{best.name} is faster, but {objection}"

@@ -127,7 +127,7 @@ class Failover:
         in_use = context.roster.in_use
         is_offline = in_use is None or in_use.is_broken
         if not target.is_up:
-            if target.health is Health.PORTAL and context.slots_since(context.send_failed_s) >= 2:
+            if target.health is Health.PORTAL and not context.user_is_failing:
                 return False  # only the user's own failures are worth a second visit to a portal
             return cold_too and guards.against_joining(context, target, offline=is_offline) is None
         must_wait = target.switch_error is not None and target.rejoin.active(context.now_s())

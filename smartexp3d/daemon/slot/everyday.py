@@ -17,8 +17,6 @@ from smartexp3d.daemon.slot.planner import Planner
 from smartexp3d.measure.budget import Purpose
 from smartexp3d.policy import Decision, Reason
 
-_CLEARLY_BETTER = 1.25  # than two probes' errors put together
-
 
 class EverydaySlot:
     def __init__(
@@ -171,7 +169,7 @@ class EverydaySlot:
             why = "the network that was tried could not be measured"
         elif objection := guards.against_quality(context, target, origin):
             why = f"the network that was tried is no good: {objection}"
-        elif context.known_worth(target) < _CLEARLY_BETTER * context.known_worth(origin):
+        elif context.known_worth(target) < guards.CLEARLY_BETTER * context.known_worth(origin):
             why = "the network that was tried is not clearly faster"
         else:
             return
@@ -194,7 +192,7 @@ class EverydaySlot:
             rivals = [r for r in rivals if demand.wants_more and not self._planner.can_look(r)]
             margin = guards.WORTH_A_DISRUPTION
         else:
-            margin = _CLEARLY_BETTER
+            margin = guards.CLEARLY_BETTER
         own_mbps = demand.sample.mbps if demand.sample else in_use.memory.goodput_mbps
         if own_mbps is None:
             return

@@ -143,7 +143,7 @@ class Upkeep:
         context = self._context
         since_slots = context.slots_since(candidate.checked_s)
         if candidate.health is Health.DEAD:
-            is_needed = is_offline and context.slots_since(context.send_failed_s) < 2
+            is_needed = is_offline and context.user_is_failing
             return (is_needed and since_slots >= 0.5) or not candidate.recheck.active(
                 context.now_s()
             )
