@@ -58,8 +58,11 @@ class Contest:
             (device.activation_path, self.view.kernel.has_carrier(name))
             for name, device in self.devices.items()
         }
+        # The kernel's penalty and NetworkManager's word of it come and go at different moments.
         penalised = {
-            name for name, link in self.links.items() if min(link.metrics) in link.penalised
+            (name, family, family in link.penalised, link.metrics[family] >= PENALTY)
+            for name, link in self.links.items()
+            for family in [min(link.metrics)]
         }
         others = {
             (route.interface, route.metric)

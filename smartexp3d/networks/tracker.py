@@ -20,6 +20,7 @@ from smartexp3d.problems import Problem, ProblemError
 _SETTLE_S = 0.005
 _REST_S = 0.03
 _RETRY_S = 1.0
+_MOST_READINGS = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,11 +82,11 @@ class Tracker:
     async def refresh(self) -> View:
         """Starts no process unless the kernel has changed. Raises ProblemError."""
         async with self._lock:
-            devices, outage = await self._read_devices()
+            kernel, devices, outage = await self._read_both()
             pairings = self.inventory.pair(devices)
             choices = [] if outage else self.intent.new_choices(pairings.values())
             try:
-                self.view = self._build(await self._read_kernel(), devices, pairings, outage)
+                self.view = self._build(kernel, devices, pairings, outage)
                 self.fault = None
                 await self._on_view(self.view)
             finally:
@@ -123,6 +124,24 @@ class Tracker:
                 await asyncio.sleep(_RETRY_S)
             await asyncio.sleep(_REST_S)
 
+    async def _read_both(self) -> tuple[Kernel, list[Device], Problem | None]:
+        """The two must be of one moment, or a new link's route would pass for a stranger's."""
+        devices, outage = await self._read_devices()
+        kernel = self.view.kernel
+        for _ in range(_MOST_READINGS):
+            if self._doorbell is None or not self._doorbell.answer():
+                break
+            before = _progress_of(devices)
+            try:
+                kernel = await iproute.read_kernel()
+                devices, outage = await self._read_devices()
+            except BaseException:
+                self.distrust_kernel()
+                raise
+            if _progress_of(devices) == before:
+                break
+        return kernel, devices, outage
+
     async def _read_devices(self) -> tuple[list[Device], Problem | None]:
         try:
             if not self.bus.is_loaded:
@@ -138,15 +157,6 @@ class Tracker:
                 return [], findings.denied("list its devices")
             return [], findings.unavailable(str(error))
         return devices, None
-
-    async def _read_kernel(self) -> Kernel:
-        if self._doorbell is None or not self._doorbell.answer():
-            return self.view.kernel
-        try:
-            return await iproute.read_kernel()
-        except BaseException:
-            self.distrust_kernel()
-            raise
 
     def _build(
         self,
@@ -187,3 +197,7 @@ class Tracker:
         elif signal == (f"{LOGIND}.Manager", "PrepareForSleep"):
             # Not from within the library's reader, which would swallow the listener's errors.
             asyncio.get_running_loop().call_soon(self._on_event, Sleeping(message.body[0]))
+
+
+def _progress_of(devices: Sequence[Device]) -> list[tuple[str, int]]:
+    return [(device.activation_path, device.state) for device in devices]

@@ -139,6 +139,34 @@ def test_a_new_link_does_not_keep_the_route_and_order_returns_when_ours_goes(cli
     assert client.fetch() == "new"
 
 
+SLOW_LOOK = """
+import asyncio, os
+from smartexp3d.networks import iproute
+read_kernel = iproute.read_kernel
+async def read_once_routed():
+    while True:
+        kernel = await read_kernel()
+        route = kernel.default_on("eth0", 4)
+        if not os.path.exists("/run/slow") or (route and route.metric < 20000):
+            return kernel
+        open("/run/looking", "w").close()
+        await asyncio.sleep(0.05)
+iproute.read_kernel = read_once_routed
+"""
+
+
+def test_a_link_that_comes_up_during_one_slow_look_is_not_taken_for_a_stranger(client_with, start):
+    client = client_with(LinkSpec("new", plugged=False), "a", "b")
+    networks = start(client, setup=SLOW_LOOK)
+    networks.use("a")
+    client.sh("touch /run/slow; ip link add doorbell type bridge")
+    wait_until(client.path("/run/looking").exists)
+    client.plug("new")
+    client.wait_until_up(["new"])
+    wait_until(lambda: metrics(client) == {"eth0": 100, "eth1": 99, "eth2": 102}, 20)
+    networks.wait_for(new="standby", a="in-use", b="standby")
+
+
 def test_a_link_without_carrier_is_dropped_before_networkmanager_gives_up(client_with, start):
     client = client_with("a", "b")
     networks = start(client)
