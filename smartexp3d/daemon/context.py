@@ -18,6 +18,7 @@ from smartexp3d.networks.model import Networks
 from smartexp3d.problems import ProblemError
 
 _FLED_COUNTS_AFTER_SLOTS = 4
+_BATTERY_SLOWDOWN = 4
 
 
 class Context:
@@ -71,6 +72,11 @@ class Context:
     @property
     def studying(self) -> bool:
         return self.config.mode is Mode.STUDY
+
+    @property
+    def slowdown(self) -> int:
+        """How many times more seldom the recurring looks, checks and scans come."""
+        return _BATTERY_SLOWDOWN if self.on_battery else 1
 
     @property
     def behind_vpn(self) -> bool:

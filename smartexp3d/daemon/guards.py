@@ -12,6 +12,11 @@ CLEARLY_BETTER = 1.25  # than two probes' errors put together
 WORTH_A_DISRUPTION = 2.0  # times as fast
 
 
+def contenders(context: Context) -> list[Candidate]:
+    """The networks that could take over for speed."""
+    return [c for c in context.alternatives() if against_use(context, c) is None]
+
+
 def against_use(context: Context, candidate: Candidate) -> str | None:
     """Why this network is out of the contest for speed, whatever it would measure."""
     return (

@@ -28,12 +28,3 @@ def notify(**fields: str) -> None:
             socket.MSG_DONTWAIT,
             "\0" + address[1:] if address.startswith("@") else address,
         )
-
-
-def watchdog_interval_s() -> float | None:
-    """How long systemd waits for WATCHDOG=1 before it ends us, or None if it does not watch."""
-    timeout_us = os.environ.get("WATCHDOG_USEC", "")
-    watched_pid = os.environ.get("WATCHDOG_PID", str(os.getpid()))
-    if not timeout_us.isdecimal() or watched_pid != str(os.getpid()):
-        return None
-    return int(timeout_us) / 1e6 or None

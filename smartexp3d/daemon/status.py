@@ -118,7 +118,7 @@ def _whose_choice(context: Context, in_use: Candidate) -> str | None:
 
 
 def _by_speed(context: Context, in_use: Candidate, arrival: Arrival | None) -> str:
-    contenders = [c for c in context.alternatives() if guards.against_use(context, c) is None]
+    contenders = guards.contenders(context)
     if not contenders:
         return "no other network can take over"
     measured = [c for c in contenders if c.memory.goodput_mbps is not None]

@@ -1,23 +1,20 @@
-"""Moving the default route between links that are up, keeping it there, and letting go."""
+"""Moving the default route between links that are up, and keeping it there."""
 
 import asyncio
 from contextlib import suppress
 from dataclasses import dataclass
 
 from smartexp3d.addresses import Address
-from smartexp3d.networks import iproute, overrides, routing, sockets, tables
+from smartexp3d.networks import overrides, routing, sockets, tables
 from smartexp3d.networks.bus import BusError
 from smartexp3d.networks.contest import Contest
-from smartexp3d.networks.kernel import Route
-from smartexp3d.networks.leftovers import Leftovers
+from smartexp3d.networks.ledger import CONFIRM_S, Ledger
 from smartexp3d.networks.model import SwitchError
-from smartexp3d.networks.ranking import Metrics, Plan
+from smartexp3d.networks.ranking import Plan
 from smartexp3d.networks.tables import Additions
 from smartexp3d.networks.tracker import Tracker, View
 from smartexp3d.problems import Problem, ProblemError
 
-# A Reapply shows in the kernel within about 100 ms. This allows for a busy Raspberry Pi.
-_CONFIRM_S = 2.0
 # How long DNS and the desktop's icon may lag behind the route for the sake of IPv6 connections,
 # and how often we look whether those have ended.
 STEER_FOR_S = 600.0
@@ -40,12 +37,9 @@ class Switcher:
         self._news = asyncio.Event()
         self._choice: _Choice | None = None
         self._refused: str | None = None
-        self._own_metrics: dict[str, Metrics] = {}  # by activation, for the links that we changed
         self._dual_stack: set[str] = set()  # activations: a Reapply hides IPv6 for a moment
-        self._session: int | None = None
         self._situation: object = None
-        self._leftovers = Leftovers()
-        self._tried_leftovers: list[Route] = []
+        self._ledger = Ledger(tracker, self._forget_situation, may_route=may_route)
 
     def notice(self, view: View) -> None:
         self._dual_stack = {
@@ -76,7 +70,7 @@ class Switcher:
         if view.tunnel:
             return Additions()
         additions = tables.link_tables(view.kernel, view.uplinks)
-        choice, contest = self._choice, Contest(view, self._own_metrics)
+        choice, contest = self._choice, Contest(view, self._ledger.own_metrics)
         name = self._link_of(view, choice.network_id) if choice else None
         if choice is None or name is None or name not in contest.links:
             return additions
@@ -93,12 +87,12 @@ class Switcher:
         """What keeps the route from a network that we were asked to use, while it does."""
         if self._refused is None:
             return None
-        return self._obstacle(Contest(view, self._own_metrics), self._refused)
+        return self._obstacle(Contest(view, self._ledger.own_metrics), self._refused)
 
     async def use(self, network_id: str, *, urgent: bool) -> None:
         async with self._lock:
             await self._tracker.refresh()
-            view = await self._tidy()
+            view = await self._ledger.tidy()
             # If its link is dead, a tied VPN should at least find a live one when it reconnects.
             if not urgent:
                 self._check_anchor(view, network_id)
@@ -115,7 +109,7 @@ class Switcher:
     async def release(self) -> None:
         async with self._lock:
             self._choice = self._refused = None
-            await self._restore_all()
+            await self._ledger.restore_all()
 
     async def keep(self) -> None:
         """Runs until cancelled. Acts once for each change of situation, so it cannot loop."""
@@ -140,10 +134,10 @@ class Switcher:
                 recheck_at = loop.time() + STEER_RECHECK_S
 
     async def _keep_up(self, is_due: bool) -> None:
-        view = await self._tidy()
+        view = await self._ledger.tidy()
         if view.outage:
             return
-        contest = Contest(view, self._own_metrics)
+        contest = Contest(view, self._ledger.own_metrics)
         if contest.situation() == self._situation and not is_due:
             return
         self._situation = contest.situation()
@@ -154,11 +148,11 @@ class Switcher:
             elif self._obstacle(contest, pairing.id):
                 # Our DNS priorities would keep its resolver first while its route is not.
                 self._choice, self._refused = None, pairing.id
-                await self._restore_all()
+                await self._ledger.restore_all()
         if self._choice:
             await self._move(self._choice.network_id, again=True)
-        elif self._own_metrics and not contest.is_in_own_order:
-            await self._restore_all()
+        elif self._ledger.own_metrics and not contest.is_in_own_order:
+            await self._ledger.restore_all()
 
     async def _move(self, network_id: str, *, urgent: bool = False, again: bool = False) -> None:
         contest, name = self._admit(network_id, urgent)
@@ -181,7 +175,7 @@ class Switcher:
             choice.fence = await self._busy_addresses(contest.view, dead)
         self._choice = choice
         if not await self._tracker.wait_for(
-            lambda view: routing.best_uplink(view.kernel, view.uplinks) == name, _CONFIRM_S
+            lambda view: routing.best_uplink(view.kernel, view.uplinks) == name, CONFIRM_S
         ):
             raise SwitchError("the kernel's default route did not move to it")
         if self._refused == network_id:
@@ -189,7 +183,7 @@ class Switcher:
 
     def _admit(self, network_id: str, urgent: bool) -> tuple[Contest, str]:
         view = self._tracker.view
-        contest, name = Contest(view, self._own_metrics), self._link_of(view, network_id)
+        contest, name = Contest(view, self._ledger.own_metrics), self._link_of(view, network_id)
         if name is None:
             raise SwitchError("NetworkManager is away" if view.outage else "it is not up")
         if name not in contest.links:
@@ -219,7 +213,7 @@ class Switcher:
             if plan is None:
                 raise SwitchError(cause)
             for link, metric in plan.changes.items():
-                if failure := await self._change(contest, link, metric):
+                if failure := await self._ledger.change(contest, link, metric):
                     immovable.add(link)
                     cause = failure
                     break
@@ -242,93 +236,15 @@ class Switcher:
             if plan is None or (plan.cost.cut_connections and not urgent):
                 return
             for link, metric in plan.changes.items():
-                await self._change(contest, link, metric)
+                await self._ledger.change(contest, link, metric)
 
     async def _busy_addresses(self, view: View, dead: list[str]) -> set[Address]:
         live = (view.kernel.addresses(name) for name in view.uplinks if name not in dead)
         ipv6 = {address.ip for addresses in live for address in addresses if address.version == 6}
         return set(await sockets.count_connections()) & ipv6 if ipv6 else set()
 
-    async def _change(self, contest: Contest, name: str, metric: int | None) -> str | None:
-        """Returns why it failed, if it did."""
-        device, link = contest.devices[name], contest.links[name]
-        family = min(link.metrics)
-        expected = link.own_metrics[family] if metric is None else metric
-        # Noted first, so that a cancelled call is still undone.
-        self._own_metrics[device.activation_path] = link.own_metrics
-        self._leftovers.expect(name, link.own_metrics)
-        try:
-            await overrides.set_metric(self._tracker.bus, device, metric)
-        except BusError as error:
-            return f"NetworkManager refused to change {name}: {error}"
-
-        def has_changed(view: View) -> bool:
-            now = Contest(view, {}).links.get(name)
-            return now is None or now.metrics.get(family, expected) == expected
-
-        if not await self._tracker.wait_for(has_changed, _CONFIRM_S):
-            return f"the default route on {name} has a fixed metric"
-        if metric is None:
-            del self._own_metrics[device.activation_path]
-        return None
-
-    async def _tidy(self) -> View:
-        """Undo what an earlier process, or we under an earlier NetworkManager, left behind."""
-        view = self._tracker.view
-        if view.session != self._session:
-            await self._restore_all()
-            return self._tracker.view
-        routes = self._find_leftovers(view)
-        if view.outage:  # our choice stands meanwhile, unless it would strand the machine
-            routes = [route for route in routes if not view.kernel.has_carrier(route.interface)]
-        else:
-            active = {device.activation_path for device in view.devices}
-            self._own_metrics = {k: own for k, own in self._own_metrics.items() if k in active}
-        if routes != self._tried_leftovers:
-            await self._remove_leftovers(routes)
-        return self._tracker.view
-
-    async def _restore_all(self) -> None:
-        view = await self._tracker.refresh()
-        if self._session is None:
-            self._leftovers.inherit(view)
-        self._session = view.session
-        contest, restored = Contest(view, {}), set()
-        # The link in use goes last, so that traffic moves once.
-        for device in sorted(view.devices, key=lambda each: each.ip_interface == contest.leader):
-            if device.is_uplink and device.can_reapply:
-                with suppress(BusError):  # it went down, and our metric with it
-                    if await overrides.set_metric(self._tracker.bus, device, None):
-                        restored.add(device.ip_interface)
-        await self._tracker.wait_for(
-            lambda view: not overrides.shows_our_metric(view.kernel, restored), _CONFIRM_S
-        )
-        self._own_metrics.clear()
-        await self._remove_leftovers(self._find_leftovers(self._tracker.view))
-
-    def _find_leftovers(self, view: View) -> list[Route]:
-        overridden = [
-            d.ip_interface for d in view.devices if d.activation_path in self._own_metrics
-        ]
-        return self._leftovers.find(view, overridden)
-
-    async def _remove_leftovers(self, routes: list[Route]) -> None:
-        view, self._tried_leftovers = self._tracker.view, routes
-        if not routes:
-            return
+    def _forget_situation(self) -> None:
         self._situation = None
-        if self._may_route:
-            await iproute.apply(self._leftovers.commands(routes, view.kernel))
-            await self._tracker.refresh()
-            return
-        names = {route.interface for route in routes}
-        for device in view.devices:
-            if device.is_uplink and device.ip_interface in names:
-                with suppress(BusError):
-                    await overrides.prune_routes(self._tracker.bus, device)
-                    await self._tracker.wait_for(
-                        lambda view: self._find_leftovers(view) != routes, _CONFIRM_S
-                    )
 
     def _can_steer(self, contest: Contest, name: str, network_id: str) -> bool:
         view = contest.view

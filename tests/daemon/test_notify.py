@@ -3,7 +3,7 @@ import socket
 
 import pytest
 
-from smartexp3d.daemon.notify import notify, watchdog_interval_s
+from smartexp3d.daemon.notify import notify
 
 
 @pytest.fixture(params=["path", "abstract"])
@@ -37,13 +37,3 @@ def test_a_full_socket_does_not_block(systemd):
     for _ in range(2000):
         notify(WATCHDOG="1")
     assert systemd.recv(9000) == b"WATCHDOG=1"
-
-
-@pytest.mark.parametrize(
-    ("timeout_us", "pid_offset", "expected_s"),
-    [("60000000", 0, 60.0), ("60000000", 1, None), ("0", 0, None), ("", 0, None)],
-)
-def test_watchdog_interval(monkeypatch, timeout_us, pid_offset, expected_s):
-    monkeypatch.setenv("WATCHDOG_USEC", timeout_us)
-    monkeypatch.setenv("WATCHDOG_PID", str(os.getpid() + pid_offset))
-    assert watchdog_interval_s() == expected_s

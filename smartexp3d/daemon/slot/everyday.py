@@ -31,7 +31,7 @@ class EverydaySlot:
 
     async def run(self, in_use: Candidate, notes: Notes) -> None:
         context, planner = self._context, self._planner
-        if not planner.contenders() or context.behind_vpn or context.pinned is not None:
+        if not guards.contenders(context) or context.behind_vpn or context.pinned is not None:
             return
         demand = await self._judge.judge(in_use)
         if demand.need is Need.MORE:
@@ -62,7 +62,7 @@ class EverydaySlot:
 
     async def _scout(self, in_use: Candidate, demand: Demand, notes: Notes) -> None:
         context, planner = self._context, self._planner
-        seen = [c for c in planner.contenders() if c.id in notes.surveyed]
+        seen = [c for c in guards.contenders(context) if c.id in notes.surveyed]
         looks = [max(seen, key=context.known_worth)] if seen else planner.contests(in_use, demand)
         cold = self._cold_in_play(demand)
         if not (looks or cold or demand.need is Need.MORE):
@@ -96,7 +96,7 @@ class EverydaySlot:
             return False
         rivals = [
             rival
-            for rival in self._planner.contenders()
+            for rival in guards.contenders(context)
             if self._planner.can_look(rival) and guards.against_move(context, rival) is None
         ]
         rivals += self._cold_in_play(demand, even_at_rest=is_free)
@@ -118,7 +118,7 @@ class EverydaySlot:
             return []
         return [
             candidate
-            for candidate in self._planner.contenders()
+            for candidate in guards.contenders(context)
             if not candidate.is_up
             and guards.against_move(context, candidate) is None
             and self._prober.obstacle(candidate, Purpose.CONTEST) is None
@@ -184,7 +184,7 @@ class EverydaySlot:
         context, demand = self._context, self._judge.last
         rivals = [
             rival
-            for rival in self._planner.contenders()
+            for rival in guards.contenders(context)
             if rival.health is Health.ALIVE or not (rival.is_up or guards.is_doubtful(rival))
         ]
         if any(c.load.sustained and not c.lan_heavy for c in context.roster.up):

@@ -18,7 +18,6 @@ _ROUTINE_SLOTS = 1440  # 6 hours
 _ROUTINE_UNLIMITED_SLOTS = 40
 _SPREAD_HEADROOM_OVER_SLOTS = 160  # 40 minutes
 _LONGEST_CONTEST_GAP_SLOTS = 14
-_BATTERY_SLOWDOWN = 3
 _LONG_SHOT_SLOWDOWN = 3
 
 
@@ -27,14 +26,11 @@ class Planner:
         self._context = context
         self._prober = prober
 
-    def contenders(self) -> list[Candidate]:
-        """The networks that could take over for speed."""
-        context = self._context
-        return [c for c in context.alternatives() if guards.against_use(context, c) is None]
-
     def surveys(self, in_use: Candidate) -> Iterator[tuple[Candidate, Purpose]]:
         """Links that have just appeared, or that nobody has looked at for hours."""
-        rivals = [c for c in self.contenders() if c.is_up and c.health is Health.ALIVE]
+        rivals = [
+            c for c in guards.contenders(self._context) if c.is_up and c.health is Health.ALIVE
+        ]
         own = [in_use] if rivals and (not in_use.load.sustained or in_use.lan_heavy) else []
         for candidate in rivals + own:
             purpose = self.reason_to_look(candidate)
@@ -46,7 +42,7 @@ class Planner:
         if not demand.wants_more:
             return []
         context = self._context
-        rivals = [c for c in self.contenders() if self.can_look(c)]
+        rivals = [c for c in guards.contenders(self._context) if self.can_look(c)]
         if demand.got_worse and rivals:
             return [max(rivals, key=context.known_worth)]
         return [
@@ -70,7 +66,7 @@ class Planner:
             return []
         return [
             candidate
-            for candidate in self.contenders()
+            for candidate in guards.contenders(self._context)
             if not candidate.is_up
             and (purpose := self.reason_to_look(candidate)) is not None
             and guards.against_move(context, candidate) is None
@@ -91,7 +87,7 @@ class Planner:
             candidate.is_up or context.config.switching.cold is ColdSwitches.ALWAYS
         )
         every_slots = _ROUTINE_UNLIMITED_SLOTS if is_cheap else _ROUTINE_SLOTS
-        return Purpose.ROUTINE_LOOK if age_slots > every_slots * self._thrift() else None
+        return Purpose.ROUTINE_LOOK if age_slots > every_slots * context.slowdown else None
 
     def _was_cut_short(self, candidate: Candidate) -> bool:
         """Whether a free link loses only because its probe stopped at a lower bound."""
@@ -112,7 +108,4 @@ class Planner:
         gap_slots = _SPREAD_HEADROOM_OVER_SLOTS * cost_bytes / headroom_bytes
         if context.known_worth(rival) < context.known_worth(in_use) / 2:
             gap_slots *= _LONG_SHOT_SLOWDOWN
-        return min(max(gap_slots, 1), _LONGEST_CONTEST_GAP_SLOTS) * self._thrift()
-
-    def _thrift(self) -> int:
-        return _BATTERY_SLOWDOWN if self._context.on_battery else 1
+        return min(max(gap_slots, 1), _LONGEST_CONTEST_GAP_SLOTS) * context.slowdown

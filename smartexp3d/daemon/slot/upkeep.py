@@ -19,7 +19,6 @@ _HOST_FACTS_SLOTS = 4
 _STANDBY_CHECK_SLOTS = 40  # 10 minutes
 _VERIFY_SLOTS = 80
 _SCAN_SLOTS = 120  # 30 minutes
-_BATTERY_SLOWDOWN = 4
 
 
 class Upkeep:
@@ -98,7 +97,7 @@ class Upkeep:
                 return
             self._urgent_scan.fail(now_s, context.config.slot_seconds)
         elif (
-            context.slots_since(self._scanned_s) < _SCAN_SLOTS * self._thrift()
+            context.slots_since(self._scanned_s) < _SCAN_SLOTS * context.slowdown
             or (context.studying and len(radios) > 1)
             or guards.in_call(context)
             or context.holds
@@ -148,11 +147,11 @@ class Upkeep:
                 context.now_s()
             )
         if not candidate.host_answers:
-            return since_slots >= 8 * self._thrift()
+            return since_slots >= 8 * context.slowdown
         # DNS may stay a while on the link that we left, to spare its IPv6 connections.
         if context.slots_since(candidate.used_s) < _STANDBY_CHECK_SLOTS:
-            return since_slots >= 0.5 * self._thrift()
-        return since_slots >= _STANDBY_CHECK_SLOTS * self._thrift()
+            return since_slots >= 0.5 * context.slowdown
+        return since_slots >= _STANDBY_CHECK_SLOTS * context.slowdown
 
     def _verify_is_due(self, candidate: Candidate) -> bool:
         context = self._context
@@ -174,8 +173,5 @@ class Upkeep:
             candidate.in_use
             and not (candidate.terms.metered or candidate.load.sustained)
             and bool(context.alternatives())
-            and context.slots_since(candidate.verified_s) >= _VERIFY_SLOTS * self._thrift()
+            and context.slots_since(candidate.verified_s) >= _VERIFY_SLOTS * context.slowdown
         )
-
-    def _thrift(self) -> int:
-        return _BATTERY_SLOWDOWN if self._context.on_battery else 1
