@@ -9,7 +9,7 @@ from smartexp3d.daemon.context import Context
 from smartexp3d.daemon.knowledge.candidate import Candidate, Health
 from smartexp3d.daemon.knowledge.state import MAX_HISTORY, PastSwitch
 from smartexp3d.daemon.records import Cause, Switched
-from smartexp3d.networks.model import SwitchError
+from smartexp3d.networks.model import Kind, SwitchError
 from smartexp3d.problems import ProblemError
 
 # WiFi takes up to 7 s to come up, and a failed try with its way back must fit one default
@@ -73,7 +73,7 @@ class Switcher:
         started_s, error = context.now_s(), None
         try:
             if cold:
-                await self._join(target, works)
+                await self._join(target, works, urgent=urgent)
             await context.networks.use(target.id, urgent=urgent)
             self.has_chosen = True
             context.alerts.replace("permission", [])
@@ -115,12 +115,18 @@ class Switcher:
         self._context.refresh()
         self.notice_outside_move()
 
-    async def _join(self, target: Candidate, works: Works | None) -> None:
-        in_use = self._context.roster.in_use
+    async def _join(self, target: Candidate, works: Works | None, *, urgent: bool = False) -> None:
+        context = self._context
+        in_use = context.roster.in_use
         is_online = in_use is not None and not in_use.is_broken
+        interrupts = is_online and context.roster.occupant(target) is in_use
+        # Right after a scan a join takes 2 s, not 6, and traffic flows during the scan.
+        # A study cannot spare most of a slot for that.
+        if interrupts and target.network.kind is Kind.WIFI and not (urgent or context.studying):
+            await context.networks.scan()
         timeout_s = _JOIN_TIMEOUT_S if is_online else _OFFLINE_JOIN_TIMEOUT_S
-        await self._context.networks.bring_up(target.id, timeout_s)
-        self._context.refresh()
+        await context.networks.bring_up(target.id, timeout_s, hurried=interrupts)
+        context.refresh()
         target.arrived = False  # we brought it up ourselves, which is no news about the place
         if works is not None and not await works(target):
             portal = target.health is Health.PORTAL

@@ -27,8 +27,7 @@ _FRESH_SIGHTING_S = 30.0
 # It may hold a request back for 8 s, and a scan while connected takes up to 13 s.
 _SCAN_TIMEOUT_S = 25.0
 _SCAN_RESULTS_S = 0.3  # the last sightings can follow the signal that the scan is over
-_EARLY_BY_S = 2.5
-_LEASE_S = 3.5  # some DHCP servers test an address for 3 s before they offer it
+_LEASE_S = 4.0  # some DHCP servers test an address for 3 s before they offer it
 _PUT_BACK_TIMEOUT_S = 20.0
 _PUT_BACK_TRIES = 3
 # A link counts as up with one family ready, and is penalised until its first connectivity check.
@@ -51,13 +50,13 @@ class Activator:
         self._lock = asyncio.Lock()
         self._attempt: tuple[str, Pairing] | None = None  # our activation, and what it displaced
 
-    async def bring_up(self, network_id: str, timeout_s: float) -> None:
+    async def bring_up(self, network_id: str, timeout_s: float, *, hurried: bool) -> None:
         async with self._lock:
             pairing = await self._check(network_id)
             if pairing.is_active:
                 await self._wait_until_up(pairing.device, pairing.device.activation_path, timeout_s)
             else:
-                await self._displace(pairing, timeout_s)
+                await self._displace(pairing, timeout_s, hurried=hurried)
             await self._tracker.wait_for(
                 lambda view: _has_route(view, network_id), _ROUTE_TIMEOUT_S
             )
@@ -101,7 +100,7 @@ class Activator:
             return _allowed(self._tracker.view, network_id)
         return pairing
 
-    async def _displace(self, pairing: Pairing, timeout_s: float) -> None:
+    async def _displace(self, pairing: Pairing, timeout_s: float, *, hurried: bool) -> None:
         view = self._tracker.view
         neighbours = (each for each in view.networks if each.device == pairing.device.name)
         previous = next(
@@ -111,7 +110,11 @@ class Activator:
         self._attempt = (path, previous) if previous else None
         try:
             if previous and pairing.device.kind is Kind.WIFI:
-                timeout_s = await self._wait_for_association(pairing.device, path, timeout_s)
+                deadline_s = uptime_s() + timeout_s
+                if not await self._associates(pairing.device, path, timeout_s):
+                    timeout_s = 0.0
+                else:
+                    timeout_s = _LEASE_S if hurried else max(_LEASE_S, deadline_s - uptime_s())
             await self._wait_until_up(pairing.device, path, timeout_s)
         except SwitchError:
             # With nothing to go back to, NetworkManager is left to give up by itself: to
@@ -161,23 +164,15 @@ class Activator:
             intent.requesting = None
         return str(path)
 
-    async def _wait_for_association(self, device: Device, path: str, timeout_s: float) -> float:
-        """Returns how long to go on waiting.
-
-        The way back takes 2 s while the scan that began this attempt is fresh, and 6 s after
-        that. So the wait for a lease ends early, unless the radio has only just associated.
-        """
-
+    async def _associates(self, device: Device, path: str, timeout_s: float) -> bool:
         def has_associated() -> bool:
             now = self._tracker.bus.get(device.path, DEVICE)
             return now.get("ActiveConnection") == path and now["State"] >= DeviceState.IP_CONFIG
 
-        started_at_s = uptime_s()
         await self._tracker.wait_for(
             lambda _: has_associated() or self._is_settled(device, path), timeout_s
         )
-        left_s = timeout_s - (uptime_s() - started_at_s)
-        return max(_LEASE_S, left_s - _EARLY_BY_S) if has_associated() else 0.0
+        return has_associated()
 
     async def _wait_until_up(self, device: Device, path: str, timeout_s: float) -> None:
         in_time = await self._tracker.wait_for(lambda _: self._is_settled(device, path), timeout_s)

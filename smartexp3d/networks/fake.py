@@ -80,7 +80,7 @@ class FakeNetworks:
     def snapshot(self) -> Snapshot:
         return self._snapshot
 
-    async def bring_up(self, network_id: str, timeout_s: float) -> None:
+    async def bring_up(self, network_id: str, timeout_s: float, *, hurried: bool = False) -> None:
         network = self._begin("bring_up", network_id)
         device, displaced = network.device, self.active.get(network.device)
         self._deactivate(device)

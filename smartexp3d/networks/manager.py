@@ -55,7 +55,7 @@ class NetworkManagerNetworks:
     def snapshot(self) -> Snapshot:
         return self._snapshot
 
-    async def bring_up(self, network_id: str, timeout_s: float) -> None:
+    async def bring_up(self, network_id: str, timeout_s: float, *, hurried: bool = False) -> None:
         if self._observe:
             return
         view = await self._tracker.refresh()
@@ -64,7 +64,7 @@ class NetworkManagerNetworks:
         stays = in_use.id if in_use and target and in_use.device != target.device else None
         if stays:
             self._switcher.hold(stays)
-        await self._activator.bring_up(network_id, timeout_s)
+        await self._activator.bring_up(network_id, timeout_s, hurried=hurried)
         if stays:
             await self._switcher.settle()
 

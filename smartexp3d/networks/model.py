@@ -106,10 +106,11 @@ class Networks(Protocol):
     def snapshot(self) -> Snapshot:
         """The latest state, without I/O. The same object until something changes."""
 
-    async def bring_up(self, network_id: str, timeout_s: float) -> None:
+    async def bring_up(self, network_id: str, timeout_s: float, *, hurried: bool = False) -> None:
         """Activate a cold network. On failure, put back the one that it displaced.
 
-        Traffic that is on another device stays there.
+        Traffic that is on another device stays there. `hurried` says that the user is offline
+        meanwhile, and so an access point gets only a few seconds to give a lease.
         """
 
     async def use(self, network_id: str, *, urgent: bool = False) -> None:

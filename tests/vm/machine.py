@@ -81,7 +81,8 @@ def attempt(script, stdin=b"", timeout_s=300):
         state = _agent("guest-exec-status", process)
         return state["exited"] and state
 
-    state = wait_for(ended, timeout_s, every_s=0.2)
+    # The agent logs each question, which under emulation costs more than most commands.
+    state = wait_for(ended, timeout_s, every_s=0.6)
     stdout, stderr = (
         base64.b64decode(state.get(f"{name}-data", "")).decode(errors="surrogateescape")
         for name in ("out", "err")

@@ -28,6 +28,24 @@ async def test_an_idle_laptop_finds_the_fastest_ssid(machine):
 
 
 @virtual
+async def test_a_working_radio_scans_just_before_it_moves(machine):
+    await learn_that_other_is_slower(machine)
+    calls = [call for call, _ in machine.networks.calls]
+    assert [calls[at - 1] for at, call in enumerate(calls) if call == "bring_up"] == ["scan"] * 2
+
+
+@virtual
+async def test_a_dead_radio_moves_without_a_scan(machine):
+    home, _ = two_ssids(machine)
+    machine.wire.user.wants_mbps = 1
+    await machine.start()
+    await machine.run_for(4 * SLOT)
+    home.dead = True
+    await machine.until_on("other", SLOT)
+    assert machine.networks.calls[0] == ("bring_up", "other")
+
+
+@virtual
 async def test_tries_are_few_in_a_day(machine):
     for number in range(12):
         machine.add(f"ssid{number}", 20 - number, "wlan0")
