@@ -8,7 +8,8 @@ from contextlib import suppress
 from smartexp3d.networks import findings, host, sockets, tables
 from smartexp3d.networks.activation import Activator
 from smartexp3d.networks.bus import NM, NM_PATH, BusError, uptime_s
-from smartexp3d.networks.model import Changed, Event, Snapshot, State, UserChose
+from smartexp3d.networks.model import Changed, Event, Kind, Snapshot, State, UserChose
+from smartexp3d.networks.scans import ScanListener
 from smartexp3d.networks.switcher import Switcher
 from smartexp3d.networks.tables import Installer
 from smartexp3d.networks.tracker import Tracker, View
@@ -30,6 +31,7 @@ class NetworkManagerNetworks:
         self._activator = Activator(self._tracker)
         self._installer = Installer()
         self._addresses = sockets.AddressBook()
+        self._scans: ScanListener | None = None
         self._listener: Callable[[Event], None] | None = None
         self._keeper: asyncio.Task[None] | None = None
         self._snapshot = Snapshot(connected=False)
@@ -48,7 +50,7 @@ class NetworkManagerNetworks:
                 self._keeper = asyncio.create_task(self._switcher.keep())
                 await self._tracker.refresh()
         except BaseException:
-            await self._tracker.close()
+            await self._stop_watching()
             raise
         self._listener = listener
 
@@ -87,9 +89,11 @@ class NetworkManagerNetworks:
 
     def seconds_since_scan(self, network_id: str) -> float | None:
         pairing = self._tracker.view.pairings.get(network_id)
-        if pairing is None or pairing.device.scanned_at_s is None:
+        if pairing is None:
             return None
-        return max(0.0, uptime_s() - pairing.device.scanned_at_s)
+        heard_s = self._scans.ends_at_s(pairing.device.name) if self._scans else None
+        ends_at_s = heard_s or pairing.device.scanned_at_s
+        return None if ends_at_s is None else max(0.0, uptime_s() - ends_at_s)
 
     async def on_battery(self) -> bool:
         # Some embedded controllers take a tenth of a second to answer.
@@ -110,9 +114,15 @@ class NetworkManagerNetworks:
                     await self._switcher.release()
         finally:
             self._keeper = None
-            await self._tracker.close()
+            await self._stop_watching()
             if keeper is not None and self._may_route:
                 await tables.remove_all()
+
+    async def _stop_watching(self) -> None:
+        await self._tracker.close()
+        if self._scans is not None:
+            self._scans.close()
+            self._scans = None
 
     async def _check_requirements(self) -> None:
         if outage := self._tracker.view.outage:
@@ -129,6 +139,9 @@ class NetworkManagerNetworks:
             raise ProblemError(findings.denied("control networks"))
 
     async def _on_view(self, view: View) -> None:
+        # Asking for nl80211 loads its module, so only on a machine that has a radio.
+        if self._scans is None and any(device.kind is Kind.WIFI for device in view.devices):
+            self._scans = ScanListener()
         self._addresses.note(view.networks)
         self._publish(view)
         if self._keeper is not None and self._may_route:

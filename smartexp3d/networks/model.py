@@ -129,7 +129,7 @@ class Networks(Protocol):
         """Have every radio that is on look for access points, and wait until they are done."""
 
     def seconds_since_scan(self, network_id: str) -> float | None:
-        """Since that network's radio last ended a scan, whoever asked for it."""
+        """Since that network's radio last ended a scan, whoever asked for it. 0 during one."""
 
     async def on_battery(self) -> bool: ...
 

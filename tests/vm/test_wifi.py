@@ -146,6 +146,7 @@ def test_row16_a_probe_that_overlaps_a_scan_is_dropped():
     spoiled = probe()
     assert spoiled["goodput_mbps"] is None
     assert "scan" in spoiled["note"]
+    within_slots(4, lambda: probe()["goodput_mbps"])
 
 
 def test_row21_the_network_that_the_user_picks_stands():
