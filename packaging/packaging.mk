@@ -22,7 +22,7 @@ install: deb ## build, install and start the service, and show its status
 
 test-vm: $(VM_DISK) $(VENV)/has-dev ## test the package on emulated WiFi and USB (slow)
 	@scripts/apt-install qemu-system-x86 $(shell packaging/build-deb --list-dependencies)
-	$(BIN)/pytest -v --timeout=1800 $(or $(ARGS),tests/vm)
+	$(BIN)/pytest -v --timeout=1800 -o testpaths=tests/vm $(ARGS)
 
 $(VM_DISK): tests/vm/build-image
 	@scripts/apt-install mmdebstrap e2fsprogs
