@@ -68,7 +68,8 @@ async def test_a_known_rate_sizes_the_range_and_a_template_has_none(scripted, li
         endless(b"HTTP/1.1 200 OK\r\n", b"X: " + b"y" * 60_000 + b"\r\n"),
         endless(b"", b"HTTP/1.1 100 Continue\r\n\r\n" * 999),
         endless(b"HTTP/1.1 200 OK\r\nContent-Length: 40000\r\n\r\n"),
-        endless(b"HTTP/1.1 404 No\r\nContent-Length: 10\r\n\r\n"),
+        # In one write: an excess that comes after the probe has hung up cannot be seen.
+        endless(b"HTTP/1.1 404 No\r\nContent-Length: 10\r\n\r\n" + NOISE),
     ],
     ids=["body", "no-range", "chunks", "error", "headers", "continues", "lies", "error-lies"],
 )
