@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -23,6 +24,12 @@ def _testbed_can_run():
     if reason := missing_requirement():
         must_run = os.environ.get("CI") or os.environ.get("SMARTEXP3_REQUIRE_TESTBED")
         (pytest.fail if must_run else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _ctrl_c_reaches_children():
+    """A shell's background job ignores SIGINT, and would pass that on to all that it starts."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

@@ -51,7 +51,6 @@ def test_nothing_is_left_behind(signal_number, tmp_path):
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         env=os.environ | {"TMPDIR": str(tmp_path)},
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as owner:
         assert owner.stdout.readline() == b"ready\n"
         started = psutil.Process(owner.pid).children(recursive=True)

@@ -1,7 +1,7 @@
 """The meter on shaped links. `smartexp3lab bench probe` holds it to its exact targets."""
 
 import sys
-import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from statistics import median
 
@@ -125,8 +125,10 @@ def test_flows_finds_lan_bytes_whose_connection_it_never_saw(testbed):
     receiver = bed.client.spawn(sys.executable, "-c", RECEIVE_UDP)
     receiver.wait_until_ready(receiver.output)
     send = f"socket.socket(type=socket.SOCK_DGRAM).sendto(bytes(1000), ('{address}', 5004))"
+    before_bytes = bed.client.counters("a").received_bytes
     nas.python(f"import socket\nfor _ in range(300): {send}")
-    # The kernel counts a datagram when it is read.
+    # They queue in the NAS's shaper, and the kernel counts a datagram only when it is read.
+    wait_until(lambda: bed.client.counters("a").received_bytes >= before_bytes + 300 * 1042)
     wait_until(lambda: bed.client.sh("ss -Huan sport = :5004").split()[1] == "0")
     assert meter.flows("a").lan_received_bytes >= 300_000
 
@@ -200,6 +202,8 @@ def test_ipv6_alone_will_do_and_unplugging_in_mid_probe_gives_no_sample(testbed)
         wait_until(lambda: bed.client.counters("a").received_bytes > before + 200_000)
         bed.client.unplug("a")
 
-    threading.Thread(target=unplug, args=(bed.client.counters("a").received_bytes,)).start()
-    download = meter.download(both, Limits(10**9, 30, until_deadline=True))
+    with ThreadPoolExecutor() as pool:
+        unplugging = pool.submit(unplug, bed.client.counters("a").received_bytes)
+        download = meter.download(both, Limits(10**9, 30, until_deadline=True))
+        unplugging.result()
     assert (download.outcome, download.goodput_mbps) == (Outcome.UNREACHABLE, None)
