@@ -131,7 +131,7 @@ class Prober:
     ) -> Check | None:
         """The link's delay and loss."""
         context = self._context
-        if context.behind_vpn or not candidate.host_answers:
+        if context.behind_vpn:
             return None
         most_bytes = count * model.HANDSHAKE_WIRE_BYTES
         with context.accounts.charge(candidate, purpose, most_bytes) as charge:

@@ -19,6 +19,7 @@ _PROMPT_S = 0.25
 # Far enough apart to meet different states of a queue.
 _HANDSHAKE_GAP_S = 0.05
 _LEAST_PATIENCE_S = 0.1
+_RESENT_AFTER_S = 0.9  # just under TCP's first timeout (RFC 6298)
 _CATCH_UP_TURNS = 20  # of the event loop; more than a handshake takes
 
 
@@ -36,6 +37,22 @@ class Liveness:
         gap_s = timeout_s / (_PING_HANDSHAKES + 1)
         inquiry = _Inquiry(link, self._targets, self._resolver, timeout_s, _PING_HANDSHAKES)
         return await inquiry.run(gap_s, dns_after_s=min(gap_s, _PROMPT_S), until_answer=True)
+
+
+def share_lost(first_try_rtts_s: Sequence[float], ended: int, waits_s: Sequence[float]) -> float:
+    """Of the handshakes that ended, well or not, and those still waiting after `waits_s`."""
+    fastest_s = min(first_try_rtts_s, default=0.0)
+    # Only its lateness shows that the host had to send an answer twice.
+    prompt_s = [rtt_s for rtt_s in first_try_rtts_s if rtt_s - fastest_s < _RESENT_AFTER_S]
+    patience_s = max(1.5 * max(prompt_s, default=0.0), _LEAST_PATIENCE_S)
+    # One that began too late to be answered says nothing.
+    judged = ended + sum(wait_s > patience_s for wait_s in waits_s)
+    return (judged - len(prompt_s)) / judged
+
+
+def _median(values: Sequence[float]) -> float:
+    ordered = sorted(values)
+    return (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
 
 
 class _Inquiry:
@@ -87,24 +104,23 @@ class _Inquiry:
 
     def _verdict(self, ended_at: float) -> Check:
         wire_bytes = self._host_purse.spent_bytes + self._dns_purse.spent_bytes
-        rtts_s = sorted(answer.rtt_s for answer in self._answers)
-        # One that began too late to be answered says nothing.
-        patience_s = max(1.5 * rtts_s[-1], _LEAST_PATIENCE_S) if rtts_s else self._timeout_s / 2
-        overdue = sum(ended_at - at > patience_s for at in self._waiting_since)
-        unanswered = self._failures + overdue
-        if not rtts_s:
+        waits_s = [ended_at - at for at in self._waiting_since]
+        if not self._answers:
+            unanswered = self._failures + sum(wait_s > self._timeout_s / 2 for wait_s in waits_s)
             host = Answer.NO if unanswered else Answer.UNKNOWN
             return Check(host, self._dns, wire_bytes, loss=float(unanswered > 0))
-        median_s = (rtts_s[len(rtts_s) // 2] + rtts_s[(len(rtts_s) - 1) // 2]) / 2
-        loss = (unanswered + self._second_tries()) / (unanswered + len(rtts_s))
-        return Check(Answer.YES, self._dns, wire_bytes, 1000 * median_s, loss)
+        rtts_s = [answer.rtt_s for answer in self._answers]
+        loss = share_lost(self._first_try_rtts_s(), len(rtts_s) + self._failures, waits_s)
+        return Check(Answer.YES, self._dns, wire_bytes, 1000 * _median(rtts_s), loss)
 
-    def _second_tries(self) -> int:
+    def _first_try_rtts_s(self) -> list[float]:
         # Where the first address works, an answer from another one means that a SYN was lost.
         firsts = {answer.endpoint for answer in self._answers} & set(self._endpoints()[:1])
-        return sum(
-            answer.retransmitted or bool(firsts - {answer.endpoint}) for answer in self._answers
-        )
+        return [
+            answer.rtt_s
+            for answer in self._answers
+            if not (answer.retransmitted or firsts - {answer.endpoint})
+        ]
 
     def _endpoints(self) -> list[Endpoint]:
         """Every host's first address, then every host's second."""

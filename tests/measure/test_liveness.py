@@ -5,6 +5,7 @@ import time
 import pytest
 
 from smartexp3d.measure import resolver
+from smartexp3d.measure.liveness import share_lost
 from smartexp3d.measure.meter import WireMeter
 from smartexp3d.measure.model import DNS_CHECK_WIRE_BYTES, HANDSHAKE_WIRE_BYTES, Answer, Link
 
@@ -26,6 +27,22 @@ async def test_a_starved_cpu_is_not_packet_loss(probe_server, link, stall_after_
     asyncio.get_running_loop().call_later(stall_after_s, time.sleep, 0.4)
     check = await meter.check(link, timeout_s=0.3, handshakes=20)
     assert (check.host, check.loss) == (Answer.YES, 0)
+
+
+@pytest.mark.parametrize(
+    ("first_try_rtts_s", "ended", "waits_s", "expected"),
+    [
+        ([0.02] * 14, 14, [1.0] * 6, 0.3),
+        ([0.02] * 14, 20, [], 0.3),
+        ([0.02] * 14 + [1.02], 15, [1.0] * 5, 0.3),
+        ([0.02, 0.3, 0.6], 3, [0.8], 0),
+        ([1.2, 1.3], 2, [1.5], 0),
+        ([], 1, [1.5], 1),
+    ],
+    ids=["silent", "we resent", "the host resent", "jitter", "distant", "none at first try"],
+)
+def test_loss_counts_what_was_resent_or_is_overdue(first_try_rtts_s, ended, waits_s, expected):
+    assert share_lost(first_try_rtts_s, ended, waits_s) == pytest.approx(expected)
 
 
 async def test_a_refusal_is_an_answer(closed_port, link):

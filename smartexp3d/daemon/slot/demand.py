@@ -159,6 +159,8 @@ class DemandJudge:
         if base_ms is None or load.sent_mbps > load.received_mbps / 4:
             return False
         self._queue_checked_s = self._context.now_s()
+        if not in_use.host_answers:
+            return False
         check = await self._prober.time_handshakes(in_use, Purpose.ROUTINE_CHECK, 3)
         rtt_ms = check.rtt_ms if check and check.rtt_ms is not None else -inf
         return rtt_ms - base_ms >= max(_QUEUE_MS, base_ms / 4)

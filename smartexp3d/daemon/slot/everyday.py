@@ -14,6 +14,7 @@ from smartexp3d.daemon.slot.learner import Learner
 from smartexp3d.daemon.slot.mover import Mover
 from smartexp3d.daemon.slot.notes import Notes
 from smartexp3d.daemon.slot.planner import Planner
+from smartexp3d.daemon.slot.vetting import vet
 from smartexp3d.measure.budget import Purpose
 from smartexp3d.policy import Decision, Reason
 
@@ -163,7 +164,7 @@ class EverydaySlot:
         sample = await self._follow(decision, notes, is_cold_try=True)
         if not target.in_use or (is_homecoming and not target.is_broken):
             return
-        await self._mover.vet(target)
+        await vet(context, self._prober, target)
         if sample is None:
             target.rejoin.fail(context.now_s(), context.config.slot_seconds)
             why = "the network that was tried could not be measured"

@@ -7,11 +7,8 @@ from smartexp3d.daemon.knowledge.candidate import Candidate
 from smartexp3d.daemon.prober import Prober
 from smartexp3d.daemon.records import Cause
 from smartexp3d.daemon.rescue.liveness import Liveness
+from smartexp3d.daemon.slot.vetting import vet
 from smartexp3d.daemon.switcher import Switcher
-from smartexp3d.measure.budget import Purpose
-
-_VETTING_HANDSHAKES = 20
-_GOOD_VETTING_HOLDS_SLOTS = 40
 
 
 class Mover:
@@ -34,7 +31,7 @@ class Mover:
         if objection := guards.against_move(context, target, much_faster=much_faster):
             return objection
         if not context.studying:
-            await self.vet(target)
+            await vet(context, self._prober, target)
             await self._look_for_inbound(target)
         async with context.acting:
             context.refresh()
@@ -59,23 +56,6 @@ class Mover:
         async with context.acting:
             if not (context.dormant or context.pinned or context.holds):
                 await self._undo(origin, displaced, why)
-
-    async def vet(self, target: Candidate) -> None:
-        """Measure the delay and loss that the guards go by."""
-        context = self._context
-        if not target.is_up or context.slots_since(target.vetted_s) < _GOOD_VETTING_HOLDS_SLOTS:
-            return
-        target.quality = quality = await self._prober.time_handshakes(
-            target, Purpose.EMERGENCY_CHECK, _VETTING_HANDSHAKES
-        )
-        limits = context.config.switching
-        if quality is not None and (
-            (quality.rtt_ms or 0.0) > limits.max_rtt_ms
-            or quality.loss * 100 > limits.max_loss_percent
-        ):
-            target.revet.fail(context.now_s(), context.config.slot_seconds)
-        else:
-            target.vetted_s = context.now_s()
 
     async def _undo(self, origin: Candidate | None, displaced: Candidate | None, why: str) -> None:
         if origin is not None and origin.present and not origin.in_use:

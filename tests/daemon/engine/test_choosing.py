@@ -105,6 +105,80 @@ async def test_speed_does_not_win_over_a_spoilt_call(machine, flaw, value):
     assert machine.moves == []
 
 
+def script_vetting(machine, losses):
+    """Rounds of many handshakes show these losses, the last one for ever. Returns those shown."""
+    check, shown = machine.wire.check, []
+
+    async def scripted(link, **options):
+        result = await check(link, **options)
+        if options.get("handshakes", 1) < 10:
+            return result
+        shown.append(losses[min(len(shown), len(losses) - 1)])
+        return replace(result, loss=shown[-1])
+
+    machine.wire.check = scripted
+    return shown
+
+
+@pytest.mark.parametrize(
+    ("losses", "winner"),
+    [([0], "fast"), ([0.15, 0, 0.05], "fast"), ([0.1, 0.3, 0.35], "dsl"), ([0.1] * 3, "fast")],
+    ids=["clean", "unlucky round", "lucky round", "at the limit"],
+)
+@virtual
+async def test_one_round_of_handshakes_settles_only_a_clean_link(machine, losses, winner):
+    machine.add("dsl", 4)
+    machine.add("fast", 50)
+    shown = script_vetting(machine, losses)
+    machine.wire.user.wants_mbps = EVERYTHING
+    await machine.start()
+    await machine.run_for(2 * SLOT)
+    assert (machine.in_use, shown) == (winner, losses)
+
+
+@pytest.mark.parametrize("silence", ["blocks_probe_host", "missed one ping"])
+@virtual
+async def test_a_lossy_link_does_not_win_by_failing_to_answer(machine, silence):
+    machine.add("dsl", 4)
+    lossy = machine.add("lossy", 50)
+    lossy.loss = 0.3
+    machine.wire.user.wants_mbps = EVERYTHING
+    await machine.start()
+    await machine.run_for(2 * SLOT)
+    lossy.blocks_probe_host = silence == "blocks_probe_host"
+    for _ in range(30):
+        machine.engine.context.roster.known["lossy"].host_answers = False
+        await machine.run_for(SLOT)
+    assert machine.moves == []
+
+
+@virtual
+async def test_a_link_is_vetted_though_it_missed_its_last_ping(machine):
+    home, lossy = machine.add("home", 50), machine.add("lossy", 20)
+    lossy.loss = 0.3
+    machine.wire.user.wants_mbps = EVERYTHING
+    await machine.start()
+    await machine.run_for(4 * SLOT)
+    home.mbps = 1
+    for _ in range(4):
+        machine.engine.context.roster.known["lossy"].host_answers = False
+        await machine.run_for(SLOT)
+    assert "its loss of 30%" in machine.entry("lossy")["note"]
+    assert machine.moves == []
+
+
+@virtual
+async def test_a_blocked_probe_server_is_not_taken_for_loss(machine):
+    home, other = machine.add("home", 50), machine.add("other", 20)
+    machine.wire.user.wants_mbps = EVERYTHING
+    await machine.start()
+    await machine.run_for(4 * SLOT)
+    other.blocks_probe_host = True
+    machine.engine.context.roster.known["other"].host_answers = False
+    home.mbps = 1
+    await machine.until_on("other", 3 * SLOT)
+
+
 @virtual
 async def test_looks_less_often_on_battery(machine):
     machine.add("fast", 22)
