@@ -113,14 +113,29 @@ def test_a_full_link_is_noticed_though_its_round_trip_hardly_rises(testbed, limi
     wait_for_web(bed.client, "middle")
 
 
-@pytest.mark.parametrize("flaw", [{"delay_ms": 400}, {"loss_percent": 30}], ids=["delay", "loss"])
-def test_a_link_that_would_spoil_a_call_does_not_win_on_speed(testbed, flaw):
-    bed = testbed(LinkSpec("slow", 0.5), replace(FAST, **flaw), congestion_control="bbr")
+def assert_passed_over_for(flaw, client, daemon):
+    wait_for_network(daemon, "fast", lambda entry: f"its {flaw} of" in (entry["note"] or ""))
+    assert_stays(client, daemon, "home", slots=2)
+    assert switches(daemon) == []
+
+
+def test_a_distant_link_does_not_win_on_speed(testbed):
+    bed = testbed(LinkSpec("home", 0.5), replace(FAST, delay_ms=400), congestion_control="bbr")
     daemon = start(bed.client, slot_seconds=3)
     fill_the_link(bed.client)
+    assert_passed_over_for("delay", bed.client, daemon)
 
-    wait_for_network(daemon, "fast", lambda entry: entry["note"])
-    assert_stays(bed.client, daemon, "slow", slots=2)
+
+def test_a_lossy_link_does_not_win_on_speed(testbed):
+    bed = testbed(LinkSpec("home", 40), LinkSpec("fast", 10))
+    daemon = start(bed.client, slot_seconds=3)
+    # Measured while it is clean: amid such loss it is mostly too slow to reach the guard.
+    wait_for_goodput(daemon, "fast")
+    wait_for_goodput(daemon, "home")
+    bed.links["fast"].set_loss(35)
+    bed.links["home"].set_rate(1)
+    daemon.ctl("probe", "home")
+    assert_passed_over_for("loss", bed.client, daemon)
 
 
 def test_streams_of_both_families_live_through_standby_switches(testbed):
