@@ -12,7 +12,7 @@ from smartexp3d.daemon.records import Cause, Switched
 from smartexp3d.networks.model import Kind, SwitchError
 from smartexp3d.problems import ProblemError
 
-# WiFi takes up to 7 s to come up, and a failed try with its way back must fit one default
+# WiFi takes up to 7 s to come up, and a failed try with its way back should fit one default
 # slot. With nothing to go back to, a slow network gets a little longer.
 _JOIN_TIMEOUT_S = 10.0
 _OFFLINE_JOIN_TIMEOUT_S = 12.0
